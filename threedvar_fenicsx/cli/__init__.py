@@ -1,0 +1,1 @@
+"""The ``threedvar`` command, tables of readings, and reports."""

@@ -1,0 +1,1 @@
+"""From UFL forms to affine terms, the correction space and the sensors."""

@@ -1,0 +1,1 @@
+"""The offline phase: greedy bases, sensor placement, coercivity bounds, projection."""

@@ -1,0 +1,1 @@
+"""The reduced model and its file. Needs NumPy and SciPy only."""

@@ -1,0 +1,1 @@
+"""The full finite-element problem: linear solvers, the KKT system, stability constants."""

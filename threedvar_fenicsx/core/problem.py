@@ -1,0 +1,160 @@
+"""The part of the interface that the truth problem and the reduced model share."""
+
+import math
+import warnings
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .arrays import Array
+from .errors import AccuracyWarning
+from .estimation import Cost, Objective, Optimiser
+from .metric import Data, Metric, noise_covariance
+from .parameters import ParameterBox, Values
+from .regularisation import Lam, checked_lam, choose_lam
+from .response import Response
+from .sensors import PerSensor, SensorLayout, checked_readings
+from .solution import Solution
+
+
+def require_choice(name: str, value: object, *choices: str) -> None:
+    """Refuse an option that is none of the ``choices``."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+class Problem[S: Solution](ABC):
+    """A model with sensors, ready to assimilate readings.
+
+    Attributes:
+        parameters: The parameters' names and ranges.
+        sensors: The sensors, in the order of the readings.
+        output_names: The names of the linear outputs.
+    """
+
+    def __init__(
+        self, parameters: ParameterBox, sensors: SensorLayout, gram: Array, output_names: list[str]
+    ) -> None:
+        self.parameters, self.sensors, self.output_names = parameters, sensors, output_names
+        self._gram = gram
+        self._plain_metric = Metric(gram, np.ones(len(gram), dtype=bool), None)
+        self._last_metric: tuple[object, Metric] = (None, self._plain_metric)
+
+    @abstractmethod
+    def _respond(self, mu: Array) -> Response:
+        """The response to corrections that include every possible solution at ``mu``."""
+
+    @abstractmethod
+    def _respond_to_all(self, mu: Array) -> Response:
+        """The response to all of U, for when :meth:`_respond` gives less."""
+
+    @abstractmethod
+    def _solution(self, data: Data, mu: Array, lam: float) -> S: ...
+
+    @abstractmethod
+    def _as_correction(self, values: Array) -> Any:
+        """A combination of :meth:`Response.corrections` as users see it."""
+
+    @abstractmethod
+    def _as_state(self, values: Array) -> Any:
+        """A combination of :meth:`Response.nodal_states` as users see it."""
+
+    def _data(self, readings: Array, noise: PerSensor | None) -> Data:
+        """One set of readings, or several in which the same sensors have failed."""
+        if noise is None and math.isfinite(np.vdot(readings, readings)):
+            return Data(readings, self._plain_metric)
+        names = self.sensors.names
+        if len(infinite := np.argwhere(np.isinf(readings))):
+            raise ValueError(
+                f"The reading of sensor {names[infinite[0, -1]]} is infinite. "
+                "Mark a failed sensor with NaN."
+            )
+        working = ~np.isnan(readings if readings.ndim == 1 else readings[0])
+        if not working.any():
+            raise ValueError("Every reading of a set is NaN: at least one sensor must work.")
+        key = (working.tobytes(), noise if isinstance(noise, float | None) else object())
+        if key != self._last_metric[0]:
+            covariance = None if noise is None else noise_covariance(noise, names, working)
+            self._last_metric = key, Metric(self._gram, working, covariance)
+        return Data(np.where(working, readings, 0.0), self._last_metric[1])
+
+    def _one_set(self, readings: PerSensor, noise: PerSensor | None) -> Data:
+        values = checked_readings(readings, self.sensors.names)
+        if values.ndim != 1:
+            raise ValueError(
+                f"Expected one set of {len(self.sensors)} readings, not {len(values)} sets. "
+                "Loop over the rows; only a reduced model's solve takes many at once."
+            )
+        return self._data(values, noise)
+
+    def _solve(self, data: Data, mu: Array, lam: float | None) -> S:
+        return self._solution(data, mu, lam or choose_lam(self._respond(mu), data))
+
+    def estimate(
+        self,
+        readings: PerSensor,
+        *,
+        lam: Lam,
+        cost: Cost = "misfit",
+        noise: PerSensor | None = None,
+        fixed: Values | None = None,
+        start: Values | None = None,
+        starts: int = 1,
+        optimiser: Optimiser = "gauss-newton",
+    ) -> S:
+        """Estimate the parameters along with the correction and the state.
+
+        Args:
+            readings: One value per sensor; NaN for one that failed.
+            lam: As for ``solve``. With ``"auto"``, λ and the parameters are updated in turn.
+            cost: ``"objective"`` is the paper's J1, the 3D-VAR cost itself; ``"readings"`` is J2,
+                the Euclidean distance of the readings; ``"misfit"`` is J3. With ``noise``, J2 is
+                weighted by it and so equals J3.
+            noise: As for ``solve``.
+            fixed: Parameters that are known, and so are not estimated.
+            start: Where the search begins; by default the centre of each range.
+            starts: The number of searches. All but the first begin at Sobol points.
+            optimiser: Bounded Gauss–Newton with exact sensitivities, or the paper's simplex search.
+
+        Returns:
+            The solution at the estimate. Look at its ``converged``, ``on_edge`` and
+            ``undetermined``.
+        """
+        require_choice("cost", cost, "objective", "readings", "misfit")
+        require_choice("optimiser", optimiser, "gauss-newton", "nelder-mead")
+        if not isinstance(starts, int | np.integer) or starts < 1:
+            raise ValueError(f"starts must be a whole number from 1 up, not {starts!r}.")
+        box, data, given = self.parameters, self._one_set(readings, noise), checked_lam(lam)
+        mu = box.vector({**box.named(box.centre), **(start or {}), **(fixed or {})})
+        free = np.flatnonzero([name not in (fixed or {}) for name in box.names])
+        if not len(free):
+            return self._solve(data, mu, given)
+
+        others = box.sobol(starts - 1) if starts > 1 else np.empty((0, len(box)))
+        value, evaluations = given or choose_lam(self._respond(mu), data), 0
+        tried = [value]
+        while True:
+            objective = Objective(self._respond, box, mu, free, data, value, cost)
+            mu, search = objective.minimise(box.to_unit(np.vstack([mu, others]))[:, free], optimiser)
+            evaluations += search.evaluations
+            better = given or choose_lam(self._respond(mu), data)
+            # Cross-validation picks from a grid, so it may alternate between neighbours.
+            if settled := any(math.isclose(better, old, rel_tol=0.02) for old in tried):
+                break
+            if len(tried) == 30:
+                break
+            tried.append(value := better)
+
+        solution = self._solution(data, mu, value)
+        converged = search.converged and settled
+        solution._search = replace(search, evaluations=evaluations, converged=converged)
+        if not converged:
+            warnings.warn(
+                f"The estimate did not converge in {evaluations} evaluations. Try other starts, "
+                "fix some parameters, or give lam.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+        return solution

@@ -1,0 +1,71 @@
+"""The model at one parameter, as an affine map from the correction to what is observed."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Array, thin_svd
+from .metric import Metric
+
+#: Below this relative size a singular value is round-off, and β_T counts as zero.
+RANK_TOLERANCE = 1e-9
+
+
+class Observability(NamedTuple):
+    """The extremes of ‖y‖/‖u‖ and the inf-sup constant β_T of the paper's Theorem 2."""
+
+    eta_min: float
+    eta_max: float
+    beta_T: float
+    rank: int  # dim Y_μ
+
+
+class Response(ABC):
+    """The forward solutions for the source and for m orthonormal corrections.
+
+    Every table has 1 + m rows. Row 0 belongs to the best-knowledge model, and row i is the change
+    that the i-th correction causes. The truth and the reduced model each provide one, and all
+    that follows from it (the fit, estimation, uncertainty) is written once.
+
+    Attributes:
+        readings: What the sensors read.
+        complete: Whether the corrections span all of U.
+    """
+
+    mu: Array
+    readings: Array
+    complete: bool
+
+    @abstractmethod
+    def derivatives(self) -> Array:
+        """∂readings/∂μ for these same corrections, one table per parameter."""
+
+    @abstractmethod
+    def corrections(self) -> Array:
+        """The corrections in the user's terms: coefficients of expressions, or nodal values."""
+
+    @abstractmethod
+    def outputs(self) -> Array:
+        """The values of the named outputs."""
+
+    @abstractmethod
+    def nodal_states(self) -> Array:
+        """The states' nodal values, less the Dirichlet lifting."""
+
+    @abstractmethod
+    def state_coordinates(self) -> Array:
+        """The m changes of state, in some orthonormal basis of Y."""
+
+    def observability(self, metric: Metric) -> Observability:
+        """η and β_T over these corrections, for the sensors that work."""
+        left, eta, _ = thin_svd(self.state_coordinates())
+        rank = int(np.count_nonzero(eta > RANK_TOLERANCE * eta[0]))
+        seen = (left[:, :rank] / eta[:rank]).T @ self.readings[1:] @ metric.without_noise.whiten
+        beta = thin_svd(seen)[1][-1] if 0 < rank <= seen.shape[1] else 0.0
+        return Observability(
+            eta_min=float(eta[-1]) if rank == len(left) else 0.0,
+            eta_max=float(eta[0]),
+            beta_T=float(beta) if beta > RANK_TOLERANCE else 0.0,
+            rank=rank,
+        )

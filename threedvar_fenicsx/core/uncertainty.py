@@ -1,0 +1,161 @@
+"""What noise in the readings does to a solution, and whether the stated noise explains its misfit.
+
+With ``noise``, the cost ½‖u‖² + ½λ‖d‖² is the negative log posterior for Gaussian noise and the
+prior u ~ N(0, λI), times λ. Everything here is exact for given parameters, and linearised about the
+estimate in those that were estimated.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .arrays import Array
+from .estimation import Cost, sensitivities
+from .fit import Fit
+from .response import Response
+
+if TYPE_CHECKING:
+    from .solution import Solution
+
+_STEP = 1e-5  # in unit coordinates
+_SIGNIFICANCE = 1e-3
+
+
+class MisfitTest(NamedTuple):
+    """A χ² test of the misfit against the stated noise.
+
+    Attributes:
+        chi_squared: The squared misfit, weighted by the noise.
+        expected: Its mean if model, noise and λ are right: the degrees of freedom left by the fit.
+        p_value: The chance of a misfit at least this large if they are.
+        too_large: Whether that chance is below 0.1%.
+        suspect: If so, the sensor whose removal lowers the cost most.
+    """
+
+    chi_squared: float
+    expected: float
+    p_value: float
+    too_large: bool
+    suspect: str | None
+
+
+def _slopes(solution: "Solution", fit: Fit, cost: Cost) -> Array:
+    """The cost's sensitivities to the unit coordinates of the estimated parameters."""
+    free, data = list(solution._search.free), solution._data
+    if not free:
+        return np.zeros((0, len(data.metric.colour)))
+    stretch = solution._problem.parameters.stretch(solution._mu)
+    return (sensitivities(fit, data.readings, cost) * stretch[:, None])[free]
+
+
+def misfit_test(solution: "Solution") -> MisfitTest:
+    """Test the solution's misfit, and find the largest standardised residual."""
+    fit, (readings, metric) = solution._fit, solution._data
+    misfit = fit.misfit(fit.innovation(readings))
+    root, slopes = fit.damping_matrix(0.5), _slopes(solution, fit, "objective")
+    spread = root - root @ np.linalg.pinv(slopes, rtol=1e-8) @ slopes  # d = spread @ N(0, I)
+    chi_squared, expected = float(misfit @ misfit), float(np.sum(spread**2))
+    # Fewer than one degree of freedom would make the test reject an exact fit.
+    p_value = float(special.chdtrc(max(expected, 1.0), chi_squared))
+    if p_value >= _SIGNIFICANCE:
+        return MisfitTest(chi_squared, expected, p_value, False, None)
+    variances = np.sum((metric.whiten @ spread) ** 2, axis=1)
+    testable = variances > 1e-12 * np.sum(metric.whiten**2, axis=1)
+    scores = (metric.whiten @ misfit) ** 2 / np.where(testable, variances, np.inf)
+    suspect = solution._problem.sensors.names[int(scores.argmax())]
+    return MisfitTest(chi_squared, expected, p_value, True, suspect)
+
+
+class Deviations:
+    """Standard deviations of a solution's parts, each computed on first use."""
+
+    def __init__(self, solution: "Solution", posterior: bool) -> None:
+        self._solution, self._posterior = solution, posterior
+        self._problem, self._free = solution._problem, list(solution._search.free)
+
+    @cached_property
+    def mu(self) -> dict[str, float]:
+        """Of the estimated parameters; infinite for one that the data cannot determine."""
+        box, solution = self._problem.parameters, self._solution
+        spread = np.linalg.norm(self._shifts, axis=0) * box.stretch(solution._mu)[self._free]
+        return {
+            box.names[index]: math.inf if box.names[index] in solution.undetermined else float(s)
+            for index, s in zip(self._free, spread, strict=True)
+        }
+
+    @cached_property
+    def correction(self) -> Any:
+        """Of the correction, in the same form as the solution's own."""
+        return self._problem._as_correction(self._of(lambda response: response.corrections()))
+
+    @cached_property
+    def outputs(self) -> dict[str, float]:
+        """Of the named outputs."""
+        if not (names := self._problem.output_names):
+            return {}
+        return dict(zip(names, self._of(lambda r: r.outputs()).tolist(), strict=True))
+
+    @cached_property
+    def state(self) -> Any:
+        """Of the state at each node: a Function, or nodal values for a loaded model."""
+        return self._problem._as_state(self._of(lambda response: response.nodal_states()))
+
+    def __repr__(self) -> str:
+        kind = "of the posterior" if self._posterior else "caused by the noise"
+        return f"<standard deviations {kind}: .mu, .correction, .outputs, .state>"
+
+    @cached_property
+    def _shifts(self) -> Array:
+        """The change of the estimated unit coordinates per independent unit normal variable."""
+        solution = self._solution
+        cost = "objective" if self._posterior else solution._search.cost
+        inverse = np.linalg.pinv(_slopes(solution, solution._fit, cost), rtol=1e-8)
+        if self._posterior:
+            return inverse
+        return -solution._fit.damping_matrix(0.5 if cost == "objective" else 1.0) @ inverse
+
+    @cached_property
+    def _nearby(self) -> list[tuple[float, Fit]]:
+        """For each estimated parameter, a step into the box and the fit there."""
+        box, solution = self._problem.parameters, self._solution
+        unit, nearby = box.to_unit(solution._mu), []
+        for index in self._free:
+            step = _STEP if unit[index] < 0.5 else -_STEP
+            mu = box.from_unit(unit + step * (np.arange(len(box)) == index))
+            response = self._problem._respond(mu)
+            nearby.append((step, Fit(response, solution._data.metric, solution.lam)))
+        return nearby
+
+    @cached_property
+    def _conditional(self) -> tuple[Response, Array]:
+        """A response, and a factor of the posterior covariance of u for known parameters."""
+        solution = self._solution
+        response = solution._fit.response
+        if not response.complete:
+            response = self._problem._respond_to_all(solution._mu)
+        fit = Fit(response, solution._data.metric, solution.lam)
+        unseen = np.eye(len(fit.modes)) - fit.modes @ fit.modes.T
+        if solution.lam == math.inf and response.observability(fit.metric).eta_min == 0:
+            raise ValueError("The posterior is unbounded for lam=inf, as η_min = 0. Lower lam.")
+        factor = (fit.modes / np.sqrt(1 / solution.lam + fit.sigma**2)).T
+        if len(fit.sigma) < len(unseen):
+            factor = np.vstack([factor, math.sqrt(solution.lam) * unseen])
+        return response, factor
+
+    def _of(self, table: Callable[[Response], Array]) -> Array:
+        readings, fit = self._solution._data.readings, self._solution._fit
+
+        def value(at: Fit, rows: Array) -> Array:
+            return rows[0] + at.innovation(readings) @ at.to_correction @ rows[1:]
+
+        rows = table(fit.response)
+        slopes = [(value(f, table(f.response)) - value(fit, rows)) / h for h, f in self._nearby]
+        changes = self._shifts @ np.reshape(slopes, (len(slopes), rows.shape[1]))
+        if self._posterior:
+            response, factor = self._conditional
+            return np.linalg.norm(np.vstack([changes, factor @ table(response)[1:]]), axis=0)
+        return np.linalg.norm(changes + fit.to_correction @ rows[1:], axis=0)

@@ -1,0 +1,158 @@
+"""Rows of cells from a CSV or TSV file, one line at a time."""
+
+import codecs
+import csv
+import io
+import re
+from collections import deque
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
+from functools import partial
+from typing import BinaryIO
+
+from .cells import Grid, Notes, Record, Records
+
+MAX_LINE_CHARACTERS = 1_000_000
+MAX_LINES_PER_ROW = 200
+
+# A comma comes late because it may be a decimal mark; a space stands for any run of white space.
+SEPARATORS = "\t;,| "
+
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
+_UNDECODED = re.compile("[\udc80-\udcff]")
+_WORD = re.compile(r'"([^"]*)"|(\S+(?: [\[(][^\])]{0,30}[\])])?)')
+
+type Lines = Generator[tuple[int, str]]
+
+
+def text_grids(opener: Callable[[], BinaryIO], encoding: str | None, notes: Notes) -> list[Grid]:
+    """The file split at each separator that it may have, the likeliest first."""
+    with opener() as stream:
+        encoding = _encoding(stream.read(4096), encoding)
+    lines = partial(_lines, opener, encoding, notes)
+    with closing(lines()) as start:
+        declared = _DECLARED_SEPARATOR.fullmatch(next(start, (0, ""))[1])
+    return [
+        Grid(partial(_records, lines, separator, bool(declared)), separator)
+        for separator in (declared[1] if declared else SEPARATORS)
+    ]
+
+
+def _encoding(start: bytes, given: str | None) -> str | None:
+    """The encoding that the file marks or the user gives; None if it has to be guessed."""
+    if given is not None:
+        try:
+            "x".encode(given)
+        except (LookupError, ValueError):
+            raise ValueError(
+                f"{given!r} is not a text encoding. Give --encoding a name like utf-8 or cp1250."
+            ) from None
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    if given is not None and codecs.lookup(given).name != "utf-16":
+        return given
+    # Digits and separators have a zero byte each in UTF-16, always on the same side.
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if given or (max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 16):
+        return "utf-16-le" if odd >= even else "utf-16-be"
+    if b"\0" in start.rstrip(b"\0"):
+        raise ValueError("This is not a text file or an xlsx workbook. Save it as CSV or xlsx.")
+    return None
+
+
+def _lines(opener: Callable[[], BinaryIO], encoding: str | None, notes: Notes) -> Lines:
+    errors = "replace" if encoding else "surrogateescape"
+    with io.TextIOWrapper(opener(), encoding or "utf-8", errors) as text:
+        for number, line in enumerate(iter(partial(text.readline, MAX_LINE_CHARACTERS + 1), ""), 1):
+            line = line.rstrip("\n")
+            if len(line) > MAX_LINE_CHARACTERS:
+                raise ValueError(
+                    f"Row {number} is longer than the limit of {MAX_LINE_CHARACTERS:,} "
+                    "characters. Save the table with one row per line."
+                )
+            if not line.isascii():
+                line = _decoded(line, number, notes)
+            # Old loggers end a file with Ctrl-Z.
+            yield number, line.rstrip("\x1a")
+
+
+def _decoded(line: str, number: int, notes: Notes) -> str:
+    if _UNDECODED.search(line):
+        line = line.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+        notes.add(
+            f"Row {number} is not UTF-8, so such rows were read as Windows-1252. "
+            "If names or labels look wrong, give --encoding.",
+            "encoding",
+        )
+    elif "\ufffd" in line:
+        notes.add(f"Row {number} has characters that are not valid. Check --encoding.", "encoding")
+    # Files joined end to end have a byte-order mark at each joint.
+    return line.lstrip("\ufeff")
+
+
+def _records(open_lines: Callable[[], Lines], separator: str, skip_first: bool) -> Records:
+    ahead: deque[tuple[int, str]] = deque()
+    with closing(open_lines()) as lines:
+        if skip_first:
+            next(lines, None)
+        while entry := (ahead.popleft() if ahead else next(lines, None)):
+            number, line = entry
+            cells: list[str] | None
+            if separator == " ":
+                cells = [inside or word for inside, word in _WORD.findall(line.lstrip("# "))]
+                if cells and line.lstrip().startswith("#"):
+                    cells[0] = "#" + cells[0]
+            elif '"' not in line:
+                cells = line.split(separator)
+            else:
+                cells = _split_quoted(line, separator)
+                if cells is None and line.lstrip().startswith("#"):
+                    cells = line.split(separator)
+                cells = cells or _split_continued(line, separator, lines, ahead)
+            if cells is None:
+                yield Record(number, [], "a quotation mark is not closed. Close or remove it.")
+            elif any(map(str.strip, cells)):
+                yield Record(number, cells)
+
+
+def _split_quoted(text: str, separator: str, strict: bool = False) -> list[str] | None:
+    """The cells of a row, or None if it ends inside quotation marks."""
+    reader = csv.reader([text + "\n"], delimiter=separator, skipinitialspace=True, strict=strict)
+    try:
+        cells = next(reader)
+    except csv.Error:
+        return None
+    return None if cells[-1].endswith("\n") and not text.endswith('\n"') else cells
+
+
+def _split_continued(
+    text: str, separator: str, lines: Iterator[tuple[int, str]], ahead: deque[tuple[int, str]]
+) -> list[str] | None:
+    """A row with line breaks in its cells. If it is not one, the lines stay in ``ahead``."""
+    for used in range(MAX_LINES_PER_ROW):
+        if used == len(ahead):
+            if (entry := next(lines, None)) is None:
+                break
+            ahead.append(entry)
+        text += "\n" + ahead[used][1]
+        if len(text) > MAX_LINE_CHARACTERS:
+            break
+        if text.count('"') % 2 == 0:
+            cells = _split_quoted(text, separator, strict=True)
+            # Between two stray marks lie whole rows, which must not vanish into one cell.
+            if cells is None or any(
+                "\n" in cell and cell.count(separator) >= max(len(cells) - 1, 1) for cell in cells
+            ):
+                break
+            for _ in range(used + 1):
+                ahead.popleft()
+            return cells
+    return None

@@ -1,0 +1,158 @@
+"""Numbers as people write them, and the decimal mark that a table uses."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from itertools import islice
+
+from .cells import Grid, Notes, StoredNumber, quoted
+
+ROWS_THAT_DECIDE = 500
+
+MISSING = frozenset(
+    ("", "-", "--", "---", "nan", "-nan", "+nan", "na", "n/a", "n.a.", "null", "none", "<na>"),
+) | {"#n/a", "#nv", "#n/d", "#n/b", "#н/д"}  # Excel translates its marker
+
+_TYPOGRAPHY = str.maketrans("−–—\u00a0\u202f\u2009’", "---   '")
+_MARK_NAMES = {".": "point", ",": "comma"}
+_EXPONENT = r"(?:[eE][+-]?[0-9]+)?"
+_PLAIN = {
+    mark: re.compile(rf"[+-]?(?:[0-9]+(?:[{mark}][0-9]*)?|[{mark}][0-9]+){_EXPONENT}")
+    for mark in ".,"
+}
+_GROUPED = {
+    mark: re.compile(
+        rf"[+-]?[1-9][0-9]{{0,2}}([{other} '])[0-9]{{3}}(?:\1[0-9]{{3}})*(?:[{mark}][0-9]+)?"
+    )
+    for mark, other in (".,", ",.")
+}
+_EITHER_WAY = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
+_PLAIN_ROW = {mark: re.compile(rf"[-+0-9{mark}eE \tNna|]*") for mark in ".,"}
+
+
+def _tidy(text: str) -> str:
+    return (text if text.isascii() else text.translate(_TYPOGRAPHY)).strip()
+
+
+def _fits(text: str, mark: str) -> bool:
+    return bool(_PLAIN[mark].fullmatch(text) or _GROUPED[mark].fullmatch(text))
+
+
+def is_number(text: str) -> bool:
+    """Whether the text is a number with either decimal mark."""
+    return any(_fits(_tidy(text), mark) for mark in ".,")
+
+
+def is_missing(text: str) -> bool:
+    return _tidy(text).casefold() in MISSING
+
+
+def is_comment(cells: list[str]) -> bool:
+    """Whether a row starts with a ``#`` that is not a spreadsheet's, as in ``#N/A`` or ``####``."""
+    first = cells[0].strip() if cells else ""
+    if not first.startswith("#") or is_missing(first):
+        return False
+    return len(cells) == 1 or not re.fullmatch(r"#[A-Z/0]+[!?]|#{3,}", first)
+
+
+def checked_decimal(decimal: str | None) -> str | None:
+    marks = {None: None, ".": ".", ",": ",", "point": ".", "dot": ".", "comma": ","}
+    if decimal not in marks:
+        raise ValueError(f"{decimal!r} is not a decimal mark. Give --decimal '.' or ','.")
+    return marks[decimal]
+
+
+class NumberFormat:
+    """Reads cells with one decimal mark.
+
+    Attributes:
+        mark: The decimal mark.
+        doubted: The marks for which the table does not settle what ``1.234`` or ``1,234`` means.
+    """
+
+    def __init__(self, mark: str, doubted: str = "") -> None:
+        self.mark = mark
+        self.doubted = doubted
+
+    def read(self, cell: str) -> float:
+        """The cell's number, NaN if it is marked as missing, or else a ValueError."""
+        if type(cell) is StoredNumber:
+            return float(cell)
+        text = _tidy(cell)
+        if text.casefold() in MISSING:
+            return math.nan
+        if (either := _EITHER_WAY.fullmatch(text)) and either[1] in self.doubted:
+            raise ValueError(
+                f"in {quoted(cell)} the {_MARK_NAMES[either[1]]} may mark decimals or thousands. "
+                "Give --decimal '.' or ','."
+            )
+        if not _PLAIN[self.mark].fullmatch(text):
+            if not (grouped := _GROUPED[self.mark].fullmatch(text)):
+                raise ValueError(self._refusal(text))
+            text = text.replace(grouped[1], "")
+        if math.isinf(value := float(text.replace(",", "."))):
+            raise ValueError(f"{quoted(cell)} is too large. Correct it.")
+        return value
+
+    def _refusal(self, text: str) -> str:
+        if is_number(text):
+            return (
+                f"{quoted(text)} does not fit the table's decimal {_MARK_NAMES[self.mark]}. "
+                "Correct it, or give --decimal."
+            )
+        if text.startswith("="):
+            return f"the formula {quoted(text)} has no result. Save the file from a spreadsheet."
+        return f"{quoted(text)} is not a number. Write just a number, with no unit."
+
+    def read_plain(self, cells: Sequence[str]) -> list[float] | None:
+        """A whole row at once, or None if a cell needs the care of :meth:`read`."""
+        joined = "|".join(cells)
+        if self.mark in self.doubted or not _PLAIN_ROW[self.mark].fullmatch(joined):
+            return None
+        if self.mark == ",":
+            cells = [cell.replace(",", ".") for cell in cells]
+        try:
+            values = [float(cell or "nan") for cell in cells]
+        except ValueError:
+            return None
+        return None if math.inf in values or -math.inf in values else values
+
+
+def number_format(
+    rows: Iterable[list[str]], decimal: str | None, grid: Grid, notes: Notes
+) -> NumberFormat:
+    """The format that the user gives, or else the one that most cells of ``rows`` prove."""
+    if decimal:
+        return NumberFormat(decimal)
+    if grid.sheet:
+        # Numbers typed as text are rare in a workbook, and not worth a second pass through it.
+        rows = islice(rows, ROWS_THAT_DECIDE)
+    proofs: Counter[str] = Counter()
+    grouping, undecided, whole_numbers = set(), {}, False
+    marked = (row for row in rows if "." in (joined := "".join(row)) or "," in joined)
+    for row in islice(marked, ROWS_THAT_DECIDE):
+        for text in (_tidy(cell) for cell in row if type(cell) is not StoredNumber):
+            marks = [mark for mark in ".," if _fits(text, mark)]
+            if len(marks) == 1:
+                proofs[marks[0]] += 1
+                if _GROUPED[marks[0]].fullmatch(text):
+                    grouping.add(marks[0])
+            elif either := _EITHER_WAY.fullmatch(text):
+                undecided[either[1]] = text
+            elif marks:
+                whole_numbers = True
+    if proofs:
+        mark = proofs.most_common(1)[0][0]
+        return NumberFormat(mark, "" if mark in grouping else ".,".replace(mark, ""))
+    if grid.separator == ",":
+        return NumberFormat(".", ",")
+    usual = "," if grid.separator == ";" else "."
+    # 987 beside 1,234 is just what whole numbers with a thousands separator look like.
+    if set(undecided) != {usual} or whole_numbers:
+        return NumberFormat(usual, ".,")
+    notes.add(
+        f"The {_MARK_NAMES[usual]} in numbers like {quoted(undecided[usual])} was read as a "
+        "decimal mark. If it separates thousands, give --decimal."
+    )
+    return NumberFormat(usual, ".,".replace(usual, ""))

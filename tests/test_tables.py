@@ -81,6 +81,10 @@ FORMS = {
     "channel list": "a,type K\nb,type K\nc,type K\n" + CLEAN,
     "calibration": "channel,a,b,c\noffset,0.1,0.2,0.3\n" + CLEAN,
     "units row": "time,a,b,c\ns,°C,°C,1/s\n" + BODY,
+    "dashes for units": "time,a,b,c\n,-,-,-\n" + BODY,
+    "total row": CLEAN + "Total,6,2.75,3.006\n",
+    "zero padding": "time,a\0\0,b,c\n" + BODY + "\0" * 9,
+    "full-width digits": CLEAN.replace("1.5", "１．５"),
     "units in header": "time (s),a [°C],b(°C),c / °C\n" + BODY,
     "line breaks in header": 'time,"a\n[K]","b\n[K]",c\n' + BODY,
     "empty rows": "\n,,,\n" + CLEAN.replace("\n", "\n\n , ,,\n"),
@@ -108,6 +112,7 @@ def test_each_form_gives_the_clean_result(saved, form):
     "text",
     [
         "sensor,value\nC,3\na,1.5\nb,-2.25\n",
+        "sensor,value\n,-\na,1.5\nb,-2.25\nc,3\nTotal,2.25\n",
         "Title\na,1.5\nb,-2.25\nc,3\n",
         "Versuch 3\nMessstelle;Temperatur\na;1,5\nb;-2,25\nc;3\n",
         "value,unit,sensor\n1.5,K,a\n-2.25,K,b\n3,K,c\n",
@@ -184,6 +189,7 @@ def test_assumptions_are_noted(saved, text, note):
     [
         ("9,1,oops,3", "Row 3, column 3 ('b'): 'oops' is not a number"),
         ("9,ERR,ERR,ERR", "Row 3, column 2"),
+        ("9,1,2\0,3", "Row 3, column 3"),
         ("9,1,inf,3", "Row 3, column 3"),
         ("9,1,1e999,3", "too large"),
         ("9,1,1_0,3", "Row 3, column 3"),
@@ -340,13 +346,14 @@ def test_spreadsheet_text_is_safe_and_reads_back(tmp_path):
     assert (row.label, list(row.values)) == ("=1+1", list(range(7)))
 
 
-@pytest.mark.filterwarnings("ignore:.*(not converted|Windows-1252)")
+@pytest.mark.filterwarnings("ignore:.*(not converted|total|Windows-1252)")
 @pytest.mark.parametrize(
     ("content", "names"),
     [
         ("name,x,y\np,0.5,1\nq,2,0.25\n", ["p", "q"]),
         ("Plan\n\nY [m];Sensor;X [m]\n1;p;0,5\n0,25;q;2\n".encode("utf-16"), ["p", "q"]),
         ("Fühler\tx\ty\n\tm\tm\np\t0.5\t1\nq\t2\t0.25\n".encode("cp1252"), ["p", "q"]),
+        ("name,x,y\n,-,-\np,0.5,1\nq,2,0.25\nTotal,2.5,1.25\n", ["p", "q"]),
         ("p,0.5,1\nq,2,0.25\n", ["p", "q"]),
         ("x,y\n0.5,1\n2,0.25\n", None),
         ("0.5,1\n2,0.25\n", None),

@@ -26,6 +26,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
+_CONTROL_BYTE = re.compile(rb"[\x01-\x08\x0e-\x19]")
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: [\[(][^\])]{0,30}[\])])?)')
 
@@ -61,9 +62,10 @@ def _encoding(start: bytes, given: str | None) -> str | None:
         return given
     # Digits and separators have a zero byte each in UTF-16, always on the same side.
     even, odd = start[::2].count(0), start[1::2].count(0)
-    if given or (max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 16):
+    if given or (max(even, odd) > len(start) / 4 and min(even, odd) < max(even, odd) / 4):
         return "utf-16-le" if odd >= even else "utf-16-be"
-    if b"\0" in start.rstrip(b"\0"):
+    # A few control characters are a logger's hiccup, and spoil only their own rows.
+    if len(_CONTROL_BYTE.findall(start)) > max(len(start) / 50, 1):
         raise ValueError("This is not a text file or an xlsx workbook. Save it as CSV or xlsx.")
     return None
 
@@ -80,8 +82,8 @@ def _lines(opener: Callable[[], BinaryIO], encoding: str | None, notes: Notes) -
                 )
             if not line.isascii():
                 line = _decoded(line, number, notes)
-            # Old loggers end a file with Ctrl-Z.
-            yield number, line.rstrip("\x1a")
+            # Loggers end a file with Ctrl-Z, or pad it with zero bytes.
+            yield number, line.rstrip("\x1a") if line.strip("\0") else ""
 
 
 def _decoded(line: str, number: int, notes: Notes) -> str:

@@ -38,7 +38,7 @@ def spreadsheet_text(text: str) -> str:
 
 def original_text(cell: str) -> str:
     """A cell's text on one line, without the apostrophe of :func:`spreadsheet_text`."""
-    text = " ".join(cell.split())
+    text = " ".join(cell.replace("\0", " ").split())
     return text[1:].lstrip() if text[:1] == "'" and spreadsheet_text(text[1:]) != text[1:] else text
 
 

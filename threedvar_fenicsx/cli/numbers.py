@@ -15,6 +15,7 @@ MISSING = frozenset(
 ) | {"#n/a", "#nv", "#n/d", "#n/b", "#н/д"}  # Excel translates its marker
 
 _TYPOGRAPHY = str.maketrans("−–—\u00a0\u202f\u2009’", "---   '")
+_TYPOGRAPHY |= {ord(sign) + 0xFEE0: ord(sign) for sign in "0123456789+-.,"}  # full width
 _MARK_NAMES = {".": "point", ",": "comma"}
 _EXPONENT = r"(?:[eE][+-]?[0-9]+)?"
 _PLAIN = {
@@ -103,10 +104,14 @@ class NumberFormat:
             )
         if text.startswith("="):
             return f"the formula {quoted(text)} has no result. Save the file from a spreadsheet."
-        return f"{quoted(text)} is not a number. Write just a number, with no unit."
+        return (
+            f"{quoted(text)} is not a number. Replace it with a plain one, such as -1{self.mark}5."
+        )
 
     def read_plain(self, cells: Sequence[str]) -> list[float] | None:
         """A whole row at once, or None if a cell needs the care of :meth:`read`."""
+        if "#N/A" in cells:
+            cells = ["" if cell == "#N/A" else cell for cell in cells]
         joined = "|".join(cells)
         if self.mark in self.doubted or not _PLAIN_ROW[self.mark].fullmatch(joined):
             return None

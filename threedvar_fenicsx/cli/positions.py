@@ -19,6 +19,7 @@ from .rows import (
     note_unknown_columns,
     note_unnamed_cells,
     skip_comment,
+    skip_total,
 )
 from .table_files import TableFile, best_grid, errors_naming
 
@@ -153,12 +154,16 @@ def _point_records(grid: Grid, columns: _Columns, notes: Notes) -> list[Record]:
     records = list(islice(rows, MAX_POSITIONS + 1))
     if len(records) > MAX_POSITIONS:
         raise ValueError(f"There are more than {MAX_POSITIONS:,} positions. Give fewer sensors.")
+    if records and columns.name is not None:
+        last = records[-1]
+        if skip_total(last.line, last.cell(columns.name), notes):
+            records.pop()
     units = [name_and_unit(header.cell(column))[1] for column in columns.axes]
     if records and holds_units(first := records[0], columns.axes):
         name = "" if columns.name is None else first.cell(columns.name)
         if not keyword(name) or keyword(name) in ("unit", "units") or name[0] in "[(":
             units += map(records.pop(0).cell, columns.axes)
-    if stated := sorted({unit.strip("[]()") for unit in units} - {""}):
+    if stated := sorted({unit.strip("[]()") for unit in units} - {"", "-"}):
         notes.add(f"Coordinates in {listed(stated)} are not converted to the unit of the mesh.")
     if not records:
         raise ValueError(f"There are no positions below row {header.line}. Add a row per sensor.")

@@ -11,6 +11,9 @@ from .numbers import is_comment, is_missing, is_number
 
 MAX_UNIT_ROWS = 3
 
+_TOTALS = {"total", "totals", "grand total", "sum", "summe"}
+_SUMMARIES = {"mean", "average", "avg", "min", "max", "minimum", "maximum", "std"}
+
 
 class Row(NamedTuple):
     """One set of readings, or the reason why a row gives none.
@@ -47,9 +50,22 @@ def skip_comment(record: Record, header: Record, notes: Notes) -> bool:
     return True
 
 
+def skip_total(line: int, label: str, notes: Notes) -> bool:
+    """Whether the row is a spreadsheet's total. A mean or an extreme may be meant as data."""
+    word = label.rstrip(":").casefold()
+    if word in _TOTALS:
+        notes.add(f"Row {line} ({quoted(label)}) was skipped as a total.", word)
+    elif word in _SUMMARIES:
+        notes.add(f"Row {line} ({quoted(label)}) looks like a summary, but was read as data.", word)
+    return word in _TOTALS
+
+
 def holds_units(record: Record, value_columns: Iterable[int]) -> bool:
     """Whether a row just below the header has words for values, and no time or other number."""
-    words = [text for column in value_columns if not is_missing(text := record.cell(column))]
+    # A dash is the unit of a pure number.
+    words = [
+        text for text in map(record.cell, value_columns) if text == "-" or not is_missing(text)
+    ]
     dated = any(re.match(r"\s*[-+=#.]?[0-9](?!/[^0-9])", cell) for cell in record.cells)
     return bool(words) and not dated and not any(word[0] in "=#" for word in words)
 

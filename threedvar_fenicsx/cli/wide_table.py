@@ -20,9 +20,8 @@ from .rows import (
     note_unknown_columns,
     note_unnamed_cells,
     skip_comment,
+    skip_total,
 )
-
-_SUMMARIES = {"total", "sum", "mean", "average", "avg", "min", "max", "minimum", "maximum", "std"}
 
 
 class WideColumns:
@@ -96,16 +95,11 @@ class WideTable:
                 unit_rows_left = MAX_UNIT_ROWS
             elif comment:
                 continue
-            elif row.error and unit_rows_left and holds_units(record, columns.values):
+            elif unit_rows_left and holds_units(record, columns.values):
                 note_units(record, columns.values, notes)
                 unit_rows_left -= 1
-            else:
+            elif not skip_total(row.line, row.label, notes):
                 unit_rows_left = 0
-                if row.label.rstrip(":").casefold() in _SUMMARIES:
-                    notes.add(
-                        f"Row {row.line} ({quoted(row.label)}) looks like a summary, "
-                        "but was read as a set of readings."
-                    )
                 if not row.error and (columns.unnamed or self._grid.sheet):
                     note_unnamed_cells(record, columns.header, columns.unnamed, notes)
                 yield row

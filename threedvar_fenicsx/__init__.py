@@ -1,5 +1,67 @@
-"""Certified reduced-basis 3D-VAR on FEniCSx."""
+"""Certified reduced-basis 3D-VAR for UFL models.
 
-from .core.errors import AccuracyWarning
+The method is that of Nicole Aretz-Nellesen, Martin A. Grepl and Karen Veroy, "3D-VAR for
+Parametrized Partial Differential Equations: A Certified Reduced Basis Approach".
 
-__all__ = ["AccuracyWarning"]
+Names are imported on first use, so importing the package starts no MPI, and a saved model runs
+without FEniCSx.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .cli.tables import read_positions as read_positions
+    from .cli.tables import read_readings as read_readings
+    from .core.errors import AccuracyWarning as AccuracyWarning
+    from .core.errors import ConvergenceError as ConvergenceError
+    from .loading import load as load
+    from .model.correction import Correction as Correction
+    from .model.model import Model as Model
+    from .model.parameter import Parameter as Parameter
+    from .model.sensors import FormSensors as FormSensors
+    from .model.sensors import GaussianSensors as GaussianSensors
+    from .model.sensors import PointSensors as PointSensors
+    from .offline.placement import Placement as Placement
+    from .offline.reduction import reduce as reduce
+    from .online.model import ReducedModel as ReducedModel
+    from .truth.problem import TruthProblem as TruthProblem
+    from .truth.stability import stability as stability
+
+_LIGHT = {
+    "AccuracyWarning": "core.errors",
+    "ConvergenceError": "core.errors",
+    "ReducedModel": "online.model",
+    "load": "loading",
+    "read_positions": "cli.tables",
+    "read_readings": "cli.tables",
+}
+_NEED_FENICSX = {
+    "Correction": "model.correction",
+    "FormSensors": "model.sensors",
+    "GaussianSensors": "model.sensors",
+    "Model": "model.model",
+    "Parameter": "model.parameter",
+    "Placement": "offline.placement",
+    "PointSensors": "model.sensors",
+    "TruthProblem": "truth.problem",
+    "reduce": "offline.reduction",
+    "stability": "truth.stability",
+}
+__all__ = sorted(_LIGHT | _NEED_FENICSX)
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("threedvar-fenicsx")
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name in _NEED_FENICSX:
+        import_module(".core.stack", __name__).require_fenicsx()
+    module = import_module(f".{(_LIGHT | _NEED_FENICSX)[name]}", __name__)
+    globals()[name] = getattr(module, name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

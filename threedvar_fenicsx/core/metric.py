@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import cholesky, solve_triangular
 
-from .arrays import Array, first_dependent
+from .arrays import EPS, Array, first_dependent
 from .sensors import PerSensor, per_sensor
 
 
@@ -38,6 +38,13 @@ class Metric:
         if not self.has_noise:
             return 1.0
         return float(np.linalg.eigvalsh(self.whiten.T @ self.gram @ self.whiten)[-1]) ** 0.5
+
+    @cached_property
+    def roundoff(self) -> tuple[Array, float]:
+        """The error that each unit of a reading causes in C⁻¹m, and the relative error of C."""
+        gains = np.linalg.norm(self.whiten, axis=1)
+        condition = np.sum(gains[self.working] ** 2 * np.sum(self.colour**2, axis=0))
+        return 8 * EPS * gains, 4 * EPS * float(condition)
 
     @cached_property
     def without_noise(self) -> "Metric":

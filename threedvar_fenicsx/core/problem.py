@@ -10,13 +10,15 @@ import numpy as np
 
 from .arrays import Array
 from .errors import AccuracyWarning
-from .estimation import Cost, Objective, Optimiser
+from .estimation import Cost, Objective, Optimiser, Search
 from .metric import Data, Metric, noise_covariance
 from .parameters import ParameterBox, Values
 from .regularisation import Lam, checked_lam, choose_lam
 from .response import Response
 from .sensors import PerSensor, SensorLayout, checked_readings
 from .solution import Solution
+
+_GIVEN = Search()
 
 
 def require_choice(name: str, value: object, *choices: str) -> None:
@@ -51,7 +53,7 @@ class Problem[S: Solution](ABC):
         """The response to all of U, for when :meth:`_respond` gives less."""
 
     @abstractmethod
-    def _solution(self, data: Data, mu: Array, lam: float) -> S: ...
+    def _solution(self, data: Data, mu: Array, lam: float, search: Search) -> S: ...
 
     @abstractmethod
     def _as_correction(self, values: Array) -> Any:
@@ -90,7 +92,7 @@ class Problem[S: Solution](ABC):
         return self._data(values, noise)
 
     def _solve(self, data: Data, mu: Array, lam: float | None) -> S:
-        return self._solution(data, mu, lam or choose_lam(self._respond(mu), data))
+        return self._solution(data, mu, lam or choose_lam(self._respond(mu), data), _GIVEN)
 
     def estimate(
         self,
@@ -137,7 +139,9 @@ class Problem[S: Solution](ABC):
         tried = [value]
         while True:
             objective = Objective(self._respond, box, mu, free, data, value, cost)
-            mu, search = objective.minimise(box.to_unit(np.vstack([mu, others]))[:, free], optimiser)
+            mu, search = objective.minimise(
+                box.to_unit(np.vstack([mu, others]))[:, free], optimiser
+            )
             evaluations += search.evaluations
             better = given or choose_lam(self._respond(mu), data)
             # Cross-validation picks from a grid, so it may alternate between neighbours.
@@ -147,14 +151,12 @@ class Problem[S: Solution](ABC):
                 break
             tried.append(value := better)
 
-        solution = self._solution(data, mu, value)
-        converged = search.converged and settled
-        solution._search = replace(search, evaluations=evaluations, converged=converged)
-        if not converged:
+        search = replace(search, evaluations=evaluations, converged=search.converged and settled)
+        if not search.converged:
             warnings.warn(
                 f"The estimate did not converge in {evaluations} evaluations. Try other starts, "
                 "fix some parameters, or give lam.",
                 AccuracyWarning,
                 stacklevel=2,
             )
-        return solution
+        return self._solution(data, mu, value, search)

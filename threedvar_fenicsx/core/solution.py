@@ -47,10 +47,12 @@ class Solution:
     readings: Any
     outputs: Any
     norms: Any
-    _search = Search()
 
-    def __init__(self, problem: "Problem[Any]", data: Data, mu: Array, lam: float) -> None:
-        self._problem, self._data, self._mu, self.lam = problem, data, mu, lam
+    def __init__(
+        self, problem: "Problem[Any]", data: Data, mu: Array, lam: float, search: Search
+    ) -> None:
+        self._problem, self._data, self._search = problem, data, search
+        self._mu, self.lam = mu, lam
 
     @property
     def mu(self) -> dict[str, float]:

@@ -1,0 +1,113 @@
+"""The cells of a mesh as NumPy arrays: their geometry, their basis, and the points within them."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx import fem, mesh
+from scipy.spatial import KDTree
+
+from ..core.arrays import EPS, Array, Indices, row_norms
+
+_INSIDE = 1e-9  # in reference coordinates, so that the unit of length plays no part
+_NOWHERE = np.iinfo(np.int64).max
+
+
+class Cells:
+    """This rank's own cells.
+
+    Attributes:
+        nodes: The coordinates of each cell's geometry nodes.
+        labels: A number for each cell that is the same on any number of ranks.
+    """
+
+    def __init__(self, domain: mesh.Mesh) -> None:
+        self.comm, geometry = domain.comm, domain.geometry
+        self.dim, self.kind = domain.topology.dim, domain.basix_cell()
+        count = domain.topology.index_map(self.dim).size_local
+        self.nodes = geometry.x[:, : geometry.dim][geometry.dofmaps[0][:count]]
+        self.labels = cell_labels(domain)[:count]
+        self.is_simplex = len(basix.geometry(self.kind)) == self.dim + 1
+        shape = geometry.cmaps[0]
+        variant = basix.LagrangeVariant(shape.variant)
+        self._shape = basix.create_element(basix.ElementFamily.P, self.kind, shape.degree, variant)
+
+    def push_forward(self, cells: Indices, reference: Array) -> tuple[Array, Array]:
+        """The images of some reference points per cell, and the tangents there, one per row."""
+        table = self._shape.tabulate(1, np.ascontiguousarray(reference.reshape(-1, self.dim)))
+        values = (
+            table.reshape(self.dim + 1, *reference.shape[:2], self._shape.dim) @ self.nodes[cells]
+        )
+        return values[0], np.moveaxis(values[1:], 0, -2)
+
+    def locate(self, points: Array) -> tuple[Indices, Indices, Array, Any]:
+        """Which points this rank holds, their cells and reference coordinates, and which are lost.
+
+        A point that several cells share goes to the one with the lowest label.
+        """
+        cells, which = self._candidates(points)
+        reference, inside = self._pull_back(cells, points[which])
+        winner = np.full(len(points), _NOWHERE)
+        np.minimum.at(winner, which[inside], self.labels[cells[inside]])
+        self.comm.Allreduce(MPI.IN_PLACE, winner, op=MPI.MIN)
+        mine = inside & (self.labels[cells] == winner[which])
+        return which[mine], cells[mine], reference[mine], winner == _NOWHERE
+
+    def _candidates(self, points: Array) -> tuple[Indices, Indices]:
+        centres = self.nodes.mean(axis=1)
+        radii = 1.3 * row_norms(self.nodes - centres[:, None]).max(axis=1)  # curved sides bulge
+        tree = KDTree(points)
+        near = np.flatnonzero(tree.query(centres)[0] <= radii)
+        hits = tree.query_ball_point(centres[near], radii[near])
+        which = np.array([point for hit in hits for point in hit], dtype=int)
+        return np.repeat(near, [len(hit) for hit in hits]), which
+
+    def _pull_back(self, cells: Indices, targets: Array) -> tuple[Array, Any]:
+        """Newton's method for the reference coordinates, and whether they are inside the cell."""
+        reference = np.tile(basix.geometry(self.kind).mean(axis=0), (len(cells), 1, 1))
+        for _ in range(30):
+            images, tangents = self.push_forward(cells, reference)
+            gaps = targets[:, None] - images
+            steps = gaps @ np.linalg.pinv(tangents[:, 0])
+            if not (np.abs(steps) > 1e-14).any():
+                break
+            reference = np.clip(reference + steps, -0.5, 1.5)
+        reference, size = reference[:, 0], row_norms(tangents[:, 0]).min(axis=1)
+        # A small cell far from the origin has few digits of its own.
+        slack = _INSIDE + 16 * EPS * np.abs(targets).max(axis=1) / size
+        upper = reference.sum(axis=1) if self.is_simplex else reference.max(axis=1)
+        inside = (reference.min(axis=1) >= -slack) & (upper <= 1 + slack)
+        return reference, inside & (row_norms(gaps[:, 0]) <= slack * size)
+
+
+def cell_labels(domain: mesh.Mesh) -> Indices:
+    """The cells' numbers in the mesh as it was given, where DOLFINx has kept them."""
+    cells = domain.topology.index_map(domain.topology.dim)
+    labels = np.asarray(domain.topology.original_cell_index)
+    if len(labels) >= cells.size_local:
+        return labels
+    return np.arange(*cells.local_range)
+
+
+def scalar_basis(V: fem.FunctionSpace, component: int | None) -> tuple[Any, Indices]:
+    """The Basix element of one component of a Lagrange space, and its entries on each cell."""
+    if not isinstance(V, fem.FunctionSpace) or len(V.component()):
+        raise ValueError("Sensors need the state's function space; choose a part by component=.")
+
+    def leaves(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
+        parts = [leaf for i in range(space.num_sub_spaces) for leaf in leaves(space.sub(i))]
+        return parts or [space]
+
+    parts = leaves(V)
+    if component is None and len(parts) == 1:
+        component = 0
+    if not isinstance(component, int | np.integer) or not 0 <= component < len(parts):
+        raise ValueError(
+            f"component must be one of {list(range(len(parts)))} for this space, not {component!r}."
+        )
+    part = parts[component]
+    if part.value_shape or part.element.needs_dof_transformations:
+        raise ValueError("Point and Gaussian sensors need Lagrange elements. Use FormSensors.")
+    return part.element.basix_element, np.array(part.dofmap.list)

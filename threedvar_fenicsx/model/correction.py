@@ -1,0 +1,172 @@
+"""The space U of corrections, and how they act on the model."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from petsc4py import PETSc
+from scipy.linalg import cholesky, solve_triangular
+from scipy.spatial import KDTree
+
+from ..core.arrays import Array, first_dependent
+from .operators import Operator, assemble_matrix, assemble_row, require_form
+from .parallel import collectively, total
+from .parameter import Parameter, refuse_parameters
+from .space import Space, dense_matrix, is_symmetric
+
+type FormOf = Callable[[Any, Any], ufl.Form]
+
+
+class Correction:
+    """How the model may be wrong: its right-hand side is f + b(u, ·) for an unknown u in U.
+
+    Args:
+        space: A list of UFL expressions or numbers that span U, which need not be orthonormal; or
+            a DOLFINx function space, on the mesh or on a submesh of it.
+        b: Makes the form b from a correction and a test function. It may hold parameters.
+        product: Makes the inner product of U from two corrections.
+        entity_maps: For a space on a submesh, the list that DOLFINx forms take. By default the
+            map is recovered from the coordinates.
+    """
+
+    def __init__(
+        self,
+        space: Sequence[Any] | fem.FunctionSpace,
+        *,
+        b: FormOf,
+        product: FormOf,
+        entity_maps: Sequence[mesh.EntityMap] | None = None,
+    ) -> None:
+        for name, function in (("b", b), ("product", product)):
+            if isinstance(function, ufl.Form) or not callable(function):
+                raise ValueError(f"{name} must be a function, such as lambda u, v: u * v * ds(1).")
+        is_list = isinstance(space, list | tuple | np.ndarray) and len(space) > 0
+        if not is_list and not isinstance(space, fem.FunctionSpace):
+            raise ValueError(
+                "The correction space must be a function space, or a list of at least one "
+                "expression, such as [1.0, x[0]]."
+            )
+        self.space, self.b, self.product, self.entity_maps = space, b, product, entity_maps
+
+    def _prepare(self, V: fem.FunctionSpace) -> "Modes | Field":
+        return (Field if isinstance(self.space, fem.FunctionSpace) else Modes)(self, V)
+
+
+class Assembled(NamedTuple):
+    """U and b. For expressions, U has an orthonormal basis, with these ``coefficients`` in them."""
+
+    space: Space
+    b: Operator
+    coefficients: Array | None
+
+
+class Modes:
+    """A span of expressions. Constants weight them, so that one compiled form serves them all."""
+
+    def __init__(self, correction: Correction, V: fem.FunctionSpace) -> None:
+        self._comm = V.mesh.comm
+        modes = [_as_expression(mode) for mode in correction.space]
+        if len({mode.ufl_shape for mode in modes}) > 1:
+            raise ValueError("The correction modes must all be scalars, or all of one shape.")
+        self._weights = [fem.Constant(V.mesh, np.zeros(len(modes))) for _ in range(2)]
+        u, w = (sum(c[i] * mode for i, mode in enumerate(modes)) for c in self._weights)
+        self.form = correction.b(u, ufl.TestFunction(V))
+        self._product = correction.product(u, w)
+        require_form(self.form, 1, "b(u, v)")
+        require_form(self._product, 0, "The correction's product(u, w)")
+        refuse_parameters(self._product, "A correction mode or the correction's product")
+        self._compile = partial(fem.form, entity_maps=correction.entity_maps)
+
+    def assemble(self, parameters: Sequence[Parameter]) -> Assembled:
+        gram = self._gram()
+        if (index := first_dependent(gram, 1e-6)) is not None:
+            raise ValueError(
+                f"Correction mode {index} (counting from 0) is zero or linearly dependent on the "
+                "earlier ones, in the correction's product. Remove it, and check the tag of the "
+                "product's measure."
+            )
+        coefficients = solve_triangular(cholesky(gram, lower=True), np.eye(len(gram)), lower=True)
+
+        def columns(form: fem.Form) -> PETSc.Mat:
+            rows = np.array([self._row(form, weights) for weights in coefficients])
+            defect = self._row(form, -2 * coefficients.sum(axis=0)) + 2 * rows.sum(axis=0)
+            error, size = total(self._comm, [np.sum(defect**2), np.sum(rows**2)])
+            if error > 1e-12 * size:
+                raise ValueError("b(u, v) must be linear in u. Move what is known into f.")
+            return dense_matrix(self._comm, rows)
+
+        local = len(gram) if self._comm.rank == 0 else 0
+        identity = PETSc.Mat().createAIJ(((local, len(gram)),) * 2, nnz=1, comm=self._comm)
+        identity.assemble()
+        identity.shift(1.0)
+        b = Operator.from_form(self.form, parameters, columns, self._compile)
+        return Assembled(Space(self._comm, identity), b, coefficients)
+
+    def _row(self, form: fem.Form, weights: Array) -> Array:
+        self._weights[0].value = weights
+        return assemble_row(form)
+
+    def _gram(self) -> Array:
+        form, units = self._compile(self._product), np.eye(len(self._weights[0].value))
+        gram = np.zeros_like(units)
+        for i, j in zip(*np.tril_indices(len(units)), strict=True):
+            self._weights[0].value, self._weights[1].value = units[i], units[j]
+            gram[i, j] = gram[j, i] = fem.assemble_scalar(form)
+        return total(self._comm, gram)
+
+
+class Field:
+    """A finite-element space of corrections."""
+
+    def __init__(self, correction: Correction, V: fem.FunctionSpace) -> None:
+        self._space: fem.FunctionSpace = correction.space
+        u = ufl.TrialFunction(self._space)
+        self.form = correction.b(u, ufl.TestFunction(V))
+        self._product = correction.product(u, ufl.TestFunction(self._space))
+        require_form(self.form, 2, "b(u, v)")
+        require_form(self._product, 2, "The correction's product(u, w)")
+        refuse_parameters(self._product, "The correction's product")
+        maps = correction.entity_maps
+        if maps is None and self._space.mesh is not V.mesh:
+            maps = [_recovered_entity_map(V.mesh, self._space.mesh)]
+        self._compile = partial(fem.form, entity_maps=maps)
+
+    def assemble(self, parameters: Sequence[Parameter]) -> Assembled:
+        comm = self._space.mesh.comm
+        space = Space(comm, assemble_matrix(self._compile(self._product)), self._space)
+        largest = max(comm.allgather(space.diagonal.max(initial=0)))
+        vanishes = comm.allreduce(int((space.diagonal <= 1e-24 * largest).any()))
+        if vanishes or not is_symmetric(space.product, space):
+            raise ValueError(
+                "The correction's product is not an inner product on its whole space. For a "
+                "correction on a part of the mesh or its boundary, use a space on a submesh."
+            )
+        b = Operator.from_form(self.form, parameters, assemble_matrix, self._compile)
+        return Assembled(space, b, None)
+
+
+def _as_expression(mode: Any) -> Any:
+    return ufl.as_tensor(mode) if isinstance(mode, list | tuple | np.ndarray) else ufl.as_ufl(mode)
+
+
+def _recovered_entity_map(parent: mesh.Mesh, sub: mesh.Mesh) -> mesh.EntityMap:
+    """The map that ``create_submesh`` returned, found again by matching midpoints."""
+    dim = sub.topology.dim
+    parent.topology.create_connectivity(dim, parent.topology.dim)
+
+    def midpoints(domain: mesh.Mesh) -> Array:
+        entities = domain.topology.index_map(dim)
+        indices = np.arange(entities.size_local + entities.num_ghosts, dtype=np.int32)
+        return mesh.compute_midpoints(domain, dim, indices)
+
+    candidates, wanted = midpoints(parent), midpoints(sub)
+    with collectively(parent.comm):
+        distance, match = KDTree(candidates).query(wanted)
+        if (distance > 1e-12 * np.abs(candidates).max(initial=0)).any():
+            raise ValueError(
+                "The correction space is on another mesh. Use the state's mesh, or a submesh of it."
+            )
+    return mesh.entity_map(parent.topology, sub.topology, dim, match.astype(np.int32))

@@ -1,0 +1,166 @@
+"""The best-knowledge model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+
+from ..core.arrays import Array, Indices
+from ..core.coefficients import Coefficients
+from ..core.expressions import ONE
+from ..core.parameters import ParameterBox
+from ..core.text import describe
+from .correction import Correction
+from .operators import Operator, assemble_matrix, assemble_row, require_form
+from .parallel import prepare_process
+from .parameter import (
+    parameters_in,
+    refuse_parameters,
+    refuse_parametric_values,
+    require_real_scalars,
+)
+from .space import Space, dense_matrix, is_symmetric, symmetric_part
+
+
+class Model:
+    """A steady linear PDE with a correction: a(y, v) = f(v) + b(u, v) for all v.
+
+    The forms are split into affine terms and assembled here, so later changes to their Constants
+    and Functions, or to the Dirichlet values, need a new model.
+
+    Args:
+        a: A coercive bilinear form, which need not be symmetric.
+        f: A linear form, or None for no source.
+        correction: The space U and the form b.
+        bcs: Dirichlet conditions, with any values.
+        product: The inner product of the state space Y, in which the misfit and the errors are
+            measured. By default it is the symmetric part of ``a`` at the centre of the parameters.
+
+    Attributes:
+        function_space: The space of the state.
+        parameters: The names and ranges of the parameters in the forms.
+    """
+
+    def __init__(
+        self,
+        *,
+        a: ufl.Form,
+        f: ufl.Form | None = None,
+        correction: Correction,
+        bcs: Sequence[fem.DirichletBC] = (),
+        product: ufl.Form | None = None,
+    ) -> None:
+        require_real_scalars()
+        prepare_process()
+        V = self.function_space = _space_of(a, 2, "a")
+        if not isinstance(correction, Correction):
+            raise ValueError("correction must be a Correction(space, b=..., product=...).")
+        sources = [] if _is_zero(f) else [f]
+        for source in sources:
+            _space_of(source, 1, "f", V)
+        if product is not None:
+            _space_of(product, 2, "product", V)
+            refuse_parameters(product, "product")
+        prepared, comm = correction._prepare(V), V.mesh.comm
+        self._symbols = parameters_in(a, prepared.form, *sources)
+        self.parameters = ParameterBox(symbol.range for symbol in self._symbols)
+        self._boundary_values, fixed = _dirichlet_data(V, bcs)
+
+        def column(form: fem.Form) -> PETSc.Mat:
+            return dense_matrix(comm, assemble_row(form)[None])
+
+        self._a = Operator.from_form(a, self._symbols, assemble_matrix)
+        self._U, self._b, self._mode_coefficients = prepared.assemble(self._symbols)
+        if sources:
+            self._f = Operator.from_form(f, self._symbols, column)
+        else:
+            zero = dense_matrix(comm, np.zeros((1, len(self._boundary_values))))
+            self._f = Operator([zero], Coefficients([ONE]))
+        for name, operator in (("a", self._a), ("b", self._b), ("f", self._f)):
+            operator.unify_sparsity(self.parameters.centre)
+            self._require_values(name, operator)
+
+        self._has_default_product = product is None
+        if product is None:
+            matrix = symmetric_part(self._a.assemble(self.parameters.centre))
+        else:
+            matrix = assemble_matrix(fem.form(product))
+        self._Y = Space(comm, matrix, V, fixed)
+        if not self._Y.dimension:
+            raise ValueError("The Dirichlet conditions fix every unknown. Refine the mesh.")
+        if not is_symmetric(matrix, self._Y):
+            raise ValueError("product must be symmetric, as an inner product is.")
+        self._solvers: dict[bool, Any] = {}  # the truth layer's, shared by all users of the model
+
+    def _require_values(self, name: str, operator: Operator) -> None:
+        """Refuse a form that is not finite, or that vanishes where it must not."""
+        box = self.parameters
+        probes = np.vstack([box.centre, box.sample(64)])
+        with np.errstate(all="ignore"):
+            finite = np.isfinite(operator.coefficients(probes)).all(axis=1)
+        if not finite.all():
+            raise ValueError(
+                f"A coefficient of {name} is not finite at {box.describe(probes[finite.argmin()])}. "
+                "Narrow the parameter's range."
+            )
+        matrices = operator.terms + [term.matrix(box.centre) for term in operator.non_affine]
+        size = sum(matrix.norm() for matrix in matrices)
+        if not np.isfinite(size):
+            raise ValueError(f"The form {name} is NaN or infinite somewhere. Check its data.")
+        if size == 0 and name != "f" and not operator.non_affine:
+            raise ValueError(f"The form {name} is zero. Does its measure name a tag that exists?")
+
+    def __repr__(self) -> str:
+        def terms(operator: Operator) -> str:
+            others = len(operator.non_affine)
+            return str(len(operator.terms)) + f" + {others} non-affine" * bool(others)
+
+        return describe(
+            "Model",
+            {
+                "parameters": str(self.parameters),
+                "state": f"{self._Y.dimension} unknowns",
+                "correction": f"{self._U.dimension} unknowns",
+                "terms": f"a: {terms(self._a)}, b: {terms(self._b)}, f: {terms(self._f)}",
+            },
+        )
+
+
+def _is_zero(f: Any) -> bool:
+    if isinstance(f, ufl.Form):
+        return all(isinstance(i.integrand(), ufl.classes.Zero) for i in f.integrals())
+    return f is None or isinstance(f, ufl.ZeroBaseForm) or (isinstance(f, int | float) and f == 0)
+
+
+def _space_of(
+    form: Any, arity: int, what: str, expected: fem.FunctionSpace | None = None
+) -> fem.FunctionSpace:
+    require_form(form, arity, what)
+    spaces = [argument.ufl_function_space() for argument in form.arguments()]
+    if any(space != (expected or spaces[0]) for space in spaces):
+        raise ValueError(f"The trial and test functions of {what} must be of the state's space.")
+    return spaces[0]
+
+
+def _dirichlet_data(V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> tuple[Array, Indices]:
+    """A vector with the boundary values, and the owned entries that they fix."""
+    bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs or ())
+    layout = V.dofmap.index_map  # which a space shares with its subspaces alone
+    for bc in bcs:
+        if not isinstance(bc, fem.DirichletBC) or bc.function_space.dofmap.index_map is not layout:
+            raise ValueError("bcs must be a list of dolfinx.fem.dirichletbc on the state's space.")
+    refuse_parametric_values(bcs)
+    values = fem.Function(V).x.array
+    fixed = np.zeros(len(values), dtype=bool)
+    for bc in bcs:
+        bc.set(values)
+        fixed[bc.dof_indices()[0]] = True
+    size = layout.size_local * V.dofmap.index_map_bs
+    if not V.mesh.comm.allreduce(np.isfinite(values).all(), op=MPI.LAND):
+        raise ValueError("A Dirichlet value is NaN or infinite.")
+    return values[:size].copy(), np.flatnonzero(fixed[:size]).astype(PETSc.IntType)

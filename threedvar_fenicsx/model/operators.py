@@ -1,0 +1,177 @@
+"""Parametrised matrices. A linear form is a matrix of one column."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+from ufl.algorithms import expand_derivatives
+
+from ..core.arrays import Array
+from ..core.coefficients import Coefficients
+from ..core.expressions import leaves
+from .affine import Term, split
+from .parameter import Parameter, assigned
+from .space import Space
+
+type Assembler = Callable[[fem.Form], PETSc.Mat]
+type Compiler = Callable[[ufl.Form], fem.Form]
+
+
+class NonAffineTerm:
+    """A term that has to be assembled again for each parameter."""
+
+    def __init__(
+        self, term: Term, parameters: Sequence[Parameter], compile: Compiler, assemble: Assembler
+    ) -> None:
+        assert term.factor is not None
+        self.term, self.factor, self._parameters = term, term.factor, parameters
+        self._compile, self._assemble = compile, assemble
+        self._form = compile(term.form)
+        self.coefficient = Coefficients([term.coefficient])
+
+    def matrix(self, mu: Array, form: fem.Form | None = None) -> PETSc.Mat:
+        """The term without its coefficient."""
+        with assigned(self._parameters, mu):
+            return self._assemble(form or self._form)
+
+    @cached_property
+    def derivative_forms(self) -> dict[int, fem.Form]:
+        """The derivative of the form, for each parameter that it depends on smoothly."""
+        forms = {}
+        for index in sorted(set(leaves(self.factor, "parameter"))):
+            variable = ufl.variable(self._parameters[index])
+            form = ufl.replace(self.term.form, {self._parameters[index]: variable})
+            if not (form := expand_derivatives(ufl.diff(form, variable))).empty():
+                forms[index] = self._compile(form)
+        return forms
+
+
+class Operator:
+    """Σ θ_q(μ) A_q, plus any non-affine terms.
+
+    Attributes:
+        terms: The matrices A_q.
+        coefficients: The functions θ_q.
+        non_affine: The terms that are not of this kind.
+    """
+
+    def __init__(
+        self,
+        terms: list[PETSc.Mat],
+        coefficients: Coefficients,
+        non_affine: Sequence[NonAffineTerm] = (),
+    ) -> None:
+        self.terms, self.coefficients, self.non_affine = terms, coefficients, non_affine
+        self._pattern: PETSc.Mat | None = None
+
+    @classmethod
+    def from_form(
+        cls,
+        form: ufl.Form,
+        parameters: Sequence[Parameter],
+        assemble: Assembler,
+        compile: Compiler = fem.form,
+    ) -> "Operator":
+        """Split the form, and assemble its affine terms."""
+        terms = split(form, parameters)
+        affine = [term for term in terms if term.factor is None]
+        return cls(
+            [assemble(compile(term.form)) for term in affine],
+            Coefficients(term.coefficient for term in affine),
+            [NonAffineTerm(t, parameters, compile, assemble) for t in terms if t.factor],
+        )
+
+    def unify_sparsity(self, mu: Array) -> None:
+        """Give all terms one pattern, so that sums are fast and factorisations share their plan."""
+        parts = self.terms + [term.matrix(mu) for term in self.non_affine]
+        self._pattern = parts[0].copy()
+        for part in parts[1:]:
+            if part.getInfo()["nz_used"] > self._pattern.getInfo()["nz_used"]:
+                self._pattern, part = part.copy(), self._pattern
+            self._pattern.axpy(1.0, part, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        self.terms = [self.conform(term) for term in self.terms]
+        self._pattern = self.terms[0] if self.terms else self._pattern
+
+    def conform(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """The matrix, which is used up, in the common pattern."""
+        assert self._pattern is not None
+        if matrix.getInfo()["nz_used"] == self._pattern.getInfo()["nz_used"]:
+            return matrix
+        result = self._pattern.duplicate()
+        result.axpy(1.0, matrix, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        matrix.destroy()
+        return result
+
+    def combine(self, weights: Array, out: PETSc.Mat | None = None) -> PETSc.Mat:
+        """Σ weight_q A_q, in ``out`` or in a new matrix."""
+        assert self._pattern is not None
+        out = self._pattern.duplicate() if out is None else out
+        out.zeroEntries()
+        for weight, term in zip(weights, self.terms, strict=True):
+            out.axpy(weight, term, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        return out
+
+    def assemble(self, mu: Array, out: PETSc.Mat | None = None) -> PETSc.Mat:
+        """The exact matrix at ``mu``."""
+        out = self.combine(self.coefficients(mu), out)
+        for term in self.non_affine:
+            part = self.conform(term.matrix(mu))
+            out.axpy(term.coefficient(mu)[0], part, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            part.destroy()
+        return out
+
+    def apply(self, mu: Array, rows: Array, target: Space, transpose: bool = False) -> Array:
+        """The exact matrix at ``mu`` times the rows, as functionals on ``target``."""
+        matrix = self.assemble(mu)
+        result = target.apply(matrix, rows, transpose)
+        matrix.destroy()
+        return result
+
+    def differentiate(self, mu: Array, use: Callable[[PETSc.Mat], Array]) -> Any:
+        """The derivatives of ``use(A(μ))`` for a linear ``use``, with a row per parameter."""
+        outer = np.multiply.outer
+        slopes = zip(self.coefficients.jacobian(mu).T, self.terms, strict=True)
+        result = sum(outer(slope, use(term)) for slope, term in slopes)
+        for term in self.non_affine:
+            unit = term.coefficient(mu)[0] * np.eye(len(mu))
+            parts = [(term.coefficient.jacobian(mu)[:, 0], term.matrix(mu))]
+            parts += [(unit[i], term.matrix(mu, f)) for i, f in term.derivative_forms.items()]
+            for slope, matrix in parts:
+                result = result + outer(slope, use(matrix))
+                matrix.destroy()
+        return result
+
+
+def assemble_matrix(form: fem.Form) -> PETSc.Mat:
+    """A bilinear form, assembled."""
+    matrix = petsc.assemble_matrix(form)
+    matrix.assemble()
+    return matrix
+
+
+def assemble_row(form: fem.Form) -> Array:
+    """The owned entries of a linear form."""
+    vector = fem.assemble_vector(form)
+    vector.scatter_reverse(la.InsertMode.add)
+    return vector.array[: vector.index_map.size_local * vector.block_size].copy()
+
+
+def require_form(form: Any, arity: int, what: str) -> None:
+    """Refuse anything but a UFL form with the given number of arguments."""
+    kinds = ["no trial or test function", "a test function only", "a trial and a test function"]
+    if not isinstance(form, ufl.Form):
+        raise ValueError(
+            f"{what} must be a UFL form, not {type(form).__name__}. Is a measure such as dx missing?"
+        )
+    for integral in expand_derivatives(form).integrals() or [None]:
+        found = len(ufl.Form([integral]).arguments()) if integral else 0
+        if found != arity:
+            raise ValueError(
+                f"{what} has the wrong arity: each term must have {kinds[arity]}, but one has "
+                f"{kinds[min(found, 2)]}. Terms without the state belong in f."
+            )

@@ -1,0 +1,103 @@
+"""Parameters, as they appear in UFL forms."""
+
+import math
+import weakref
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from dolfinx import default_scalar_type, fem, mesh
+from ufl.algorithms.analysis import extract_constants
+
+from ..core.arrays import Array
+from ..core.parameters import ParameterBox, Range
+
+_alive: "weakref.WeakValueDictionary[int, Parameter]" = weakref.WeakValueDictionary()
+
+
+class Parameter(fem.Constant):
+    """An uncertain number: a DOLFINx Constant with a name and a range.
+
+    Its ``value`` starts at the centre of the range. The package neither reads nor changes it.
+
+    Args:
+        domain: The mesh.
+        name: The key of this parameter in ``mu``.
+        low: The smallest admissible value.
+        high: The largest.
+        log: Whether to sample and search in log scale, which suits a range of several decades.
+    """
+
+    def __init__(
+        self, domain: mesh.Mesh, name: str, low: float, high: float, log: bool = False
+    ) -> None:
+        require_real_scalars()
+        if not isinstance(name, str) or not name.strip():
+            raise ValueError(
+                f"A parameter needs a name, as in Parameter(mesh, 'k', 1, 2): {name!r}"
+            )
+        if not -math.inf < low < high < math.inf:
+            raise ValueError(
+                f"The range [{low}, {high}] of parameter {name} must be finite, with low < high. "
+                "For a known value, use a number."
+            )
+        if log and low <= 0:
+            raise ValueError(f"Parameter {name} has log=True, so its range must be positive.")
+        self.name = name
+        self.range = Range(name, float(low), float(high), bool(log))
+        super().__init__(domain, ParameterBox([self.range]).centre[0])
+        _alive[self.count()] = self
+
+
+def require_real_scalars() -> None:
+    """Refuse a PETSc whose numbers are not real doubles."""
+    if np.dtype(default_scalar_type) != np.float64:
+        raise ValueError(
+            f"This PETSc is built for {np.dtype(default_scalar_type)} numbers, but the method needs "
+            "real ones in double precision, not complex. Use a real build (in the DOLFINx image: "
+            "source dolfinx-real-mode)."
+        )
+
+
+def parameters_in(*expressions: Any) -> list[Parameter]:
+    """The parameters of some forms or expressions, in the order of their creation."""
+    found = {c for e in expressions for c in extract_constants(e) if isinstance(c, Parameter)}
+    ordered = sorted(found, key=lambda parameter: parameter.count())
+    names = [parameter.name for parameter in ordered]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"Two different parameters are named {twice[0]!r}. Rename or reuse one.")
+    return ordered
+
+
+def refuse_parameters(expression: Any, what: str) -> None:
+    """Refuse an expression that has to be the same for all parameters, and is not."""
+    if found := parameters_in(expression):
+        raise ValueError(
+            f"{what} must not depend on a parameter, but holds {found[0].name}. Use a number there."
+        )
+
+
+def refuse_parametric_values(bcs: Iterable[fem.DirichletBC]) -> None:
+    """Refuse a Parameter as Dirichlet value, which would be frozen in silence."""
+    for bc in bcs:
+        value = getattr(bc.g, "value", None)
+        for parameter in list(_alive.values()):
+            if value is not None and np.shares_memory(value, parameter.value):
+                raise ValueError(
+                    f"Parameter {parameter.name} is the value of a Dirichlet condition, which is "
+                    "not supported. Impose it weakly, by a Robin term in a and f."
+                )
+
+
+@contextmanager
+def assigned(parameters: Sequence[Parameter], mu: Array) -> Iterator[None]:
+    """Give the parameters the values ``mu`` for the length of the block."""
+    before = [float(parameter.value) for parameter in parameters]
+    try:
+        for parameter, value in zip(parameters, mu, strict=True):
+            parameter.value = value
+        yield
+    finally:
+        for parameter, value in zip(parameters, before, strict=True):
+            parameter.value = value

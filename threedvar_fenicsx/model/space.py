@@ -1,0 +1,165 @@
+"""Hilbert spaces of distributed vectors.
+
+A vector is a NumPy row of the entries that this rank owns, so that work on many vectors is dense
+linear algebra and one reduction.
+"""
+
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, la
+from petsc4py import PETSc
+
+from ..core.arrays import Array, Indices
+from .parallel import total
+
+
+class Space:
+    """The state space Y or the correction space U.
+
+    Attributes:
+        product: The inner product, with Dirichlet rows and columns still in place.
+        function_space: The DOLFINx space; None for a span of expressions, which lives on rank 0.
+        fixed: The owned Dirichlet entries, which are zero in every vector and functional.
+        size: The number of owned entries.
+        dimension: The number of free entries on all ranks.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        product: PETSc.Mat,
+        function_space: fem.FunctionSpace | None = None,
+        fixed: Indices | None = None,
+    ) -> None:
+        self.comm, self.product, self.function_space = comm, product, function_space
+        self.fixed = np.empty(0, dtype=np.int32) if fixed is None else fixed
+        self.size = product.getLocalSize()[0]
+        self.dimension = comm.allreduce(self.size - len(self.fixed))
+        self._template = function_space and fem.Function(function_space)
+
+    def masked(self, rows: Array) -> Array:
+        """``rows``, with the Dirichlet entries zeroed in place."""
+        rows[..., self.fixed] = 0
+        return rows
+
+    def apply(self, matrix: PETSc.Mat, rows: Array, transpose: bool = False) -> Array:
+        """The functionals on this space that ``matrix`` makes of ``rows``."""
+        return self.masked(multiply(matrix, rows, transpose))
+
+    def dot(self, left: Array, right: Array) -> Array:
+        """The Euclidean products of each left row with each right row."""
+        return total(self.comm, left @ right.T)
+
+    def paired(self, left: Array, right: Array) -> Array:
+        """The Euclidean products of corresponding rows."""
+        return total(self.comm, np.einsum("...i,...i->...", left, right))
+
+    def inner(self, left: Array, right: Array) -> Array:
+        """The inner products of each left row with each right row."""
+        return self.dot(left, multiply(self.product, right))
+
+    def norms(self, rows: Array) -> Any:
+        """The norm of each row."""
+        return np.sqrt(np.abs(self.paired(rows, multiply(self.product, rows))))
+
+    def function(self, values: Array, name: str) -> fem.Function:
+        """A vector as a Function."""
+        assert self._template is not None
+        function = self._template.copy()  # unlike a new Function, it takes no new communicator
+        function.name = name
+        function.x.array[: self.size] = values
+        function.x.scatter_forward()
+        return function
+
+    def identity(self) -> Array:
+        """All unit vectors; for a space of modest dimension."""
+        start = self.product.getOwnershipRange()[0]
+        return np.eye(self.product.getSize()[0], self.size, -start)
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """The diagonal of the inner product."""
+        return diagonal_of(self.product)
+
+    @cached_property
+    def scramble(self) -> Array:
+        """A vector with no symmetry, which does not depend on the number of ranks.
+
+        It starts iterations, and stands in for all vectors where a property is probed.
+        """
+        if (V := self.function_space) is None:
+            return np.sin(np.arange(1.0, self.size + 1) ** 2)
+        cells = V.mesh.topology.original_cell_index.astype(float)
+        if len(cells) < len(V.dofmap.list):  # a submesh
+            geometry = V.mesh.geometry
+            cells = geometry.input_global_indices[geometry.dofmaps[0]].sum(axis=1).astype(float)
+        seeds = fem.Function(V).x
+        blocks = seeds.array.reshape(-1, V.dofmap.bs)
+        slots = np.arange(1.0, V.dofmap.list.shape[1] * V.dofmap.bs + 1).reshape(-1, V.dofmap.bs)
+        owned = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
+        # Whole numbers, so that the order of the additions does not matter.
+        np.add.at(blocks, V.dofmap.list[:owned], (cells[:owned, None, None] + 1) * slots)
+        seeds.scatter_reverse(la.InsertMode.add)
+        return self.masked(np.sin((seeds.array[: self.size] % 1_000_003) ** 2) + 0.1)
+
+
+def multiply(matrix: PETSc.Mat, rows: Array, transpose: bool = False) -> Array:
+    """``matrix``, or its transpose, times one row or each of many."""
+    source, target = matrix.createVecs()[:: -1 if transpose else 1]
+    result = np.empty((*rows.shape[:-1], target.getLocalSize()))
+    product = matrix.multTranspose if transpose else matrix.mult
+    for row, out in zip(np.atleast_2d(rows), np.atleast_2d(result), strict=True):
+        source.array_w[:] = row
+        product(source, target)
+        out[:] = target.array_r
+    source.destroy()
+    target.destroy()
+    return result
+
+
+def diagonal_of(matrix: PETSc.Mat) -> Array:
+    """The owned part of the diagonal."""
+    vector = matrix.getDiagonal()
+    values = vector.array_r.copy()
+    vector.destroy()
+    return values
+
+
+def row_sums(matrix: PETSc.Mat) -> Array:
+    """The sum of the absolute values in each owned row."""
+    starts, _, values = matrix.getValuesCSR()
+    rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+    return np.bincount(rows, np.abs(values), minlength=len(starts) - 1).astype(float)
+
+
+def dense_matrix(comm: MPI.Comm, columns: Array) -> PETSc.Mat:
+    """The matrix with the given rows as its columns. Its domain lives on rank 0."""
+    count, size = columns.shape
+    sizes = ((size, PETSc.DETERMINE), (count if comm.rank == 0 else 0, count))
+    matrix = PETSc.Mat().createDense(sizes, comm=comm)
+    matrix.setUp()
+    matrix.getDenseArray()[:] = columns.T
+    matrix.assemble()
+    return matrix
+
+
+def symmetric_part(matrix: PETSc.Mat) -> PETSc.Mat:
+    """½(A + Aᵀ), as a new matrix."""
+    result, transposed = matrix.copy(), matrix.transpose(PETSc.Mat())
+    result.axpy(1.0, transposed, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+    result.scale(0.5)
+    transposed.destroy()
+    return result
+
+
+def is_symmetric(matrix: PETSc.Mat, space: Space) -> bool:
+    """Whether the matrix is symmetric on the free entries, up to round-off in each row."""
+    probe = space.scramble
+    product = space.apply(matrix, probe)
+    defect = np.abs(product - space.apply(matrix, probe, transpose=True))
+    scale = np.abs(product) + np.abs(diagonal_of(matrix))
+    return bool(space.comm.allreduce((defect <= 1e-13 * scale).all(), op=MPI.LAND))

@@ -1,0 +1,135 @@
+"""A model made ready for solves: Riesz maps, the Dirichlet lifting, and the forward problem."""
+
+from functools import cached_property
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..core.arrays import EPS, Array
+from ..core.errors import ConvergenceError
+from ..model.model import Model
+from ..model.operators import Operator
+from ..model.parallel import total
+from ..model.space import is_symmetric, row_sums
+from .linear import RTOL, LinearSolver, Options, SolverKind, is_direct
+
+
+class Discretisation:
+    """What the truth problem, the stability constants and the offline phase share.
+
+    Attributes:
+        riesz: Solves with the inner product of Y.
+        lift: The extension of the Dirichlet values that is orthogonal to Y. A state is ``lift``
+            plus a vector of Y, and their norms add in squares.
+        lift_scale: The size that round-off sees in the lift, even where its norm is zero.
+        condition: The condition number of the inner product, scaled by its diagonal.
+    """
+
+    def __init__(self, model: Model, direct: bool) -> None:
+        self.Y, self.U, self.box, self.direct = model._Y, model._U, model.parameters, direct
+        self.a, self.b, self.f = model._a, model._b, model._f
+        self.mode_coefficients, self.comm = model._mode_coefficients, model._Y.comm
+        self.unit = np.ones(1 if self.comm.rank == 0 else 0)  # picks the one column of f
+        self.riesz, self.condition = self._checked_riesz(model._has_default_product)
+        matrices = self.a.terms + [
+            term.matrix(mu) for term in self.a.non_affine for mu in self.box.sobol(2)
+        ]
+        self.symmetric = all(is_symmetric(matrix, self.Y) for matrix in matrices)
+
+        self.lift = model._boundary_values
+        self.is_lifted = bool(total(self.comm, np.count_nonzero(self.lift)))
+        if self.is_lifted:
+            self.lift = self.lift - self.riesz.solve(self.Y.apply(self.Y.product, self.lift))
+        self.lift_norm = float(self.Y.norms(self.lift))
+        weighted = self.Y.paired(self.lift, self.Y.diagonal * self.lift)
+        self.lift_scale = max(float(weighted / self.condition) ** 0.5, self.lift_norm)
+
+    @classmethod
+    def of(cls, model: Model, solver: SolverKind = "auto") -> "Discretisation":
+        """The one instance for this model and kind of solver."""
+        if not isinstance(model, Model):
+            raise ValueError(f"Expected a Model, not {type(model).__name__}.")
+        direct = is_direct(model._Y, solver)
+        if direct not in model._solvers:
+            model._solvers[direct] = cls(model, direct)
+        return model._solvers[direct]
+
+    @property
+    def roundoff(self) -> float:
+        """The relative change of the matrices that covers round-off and the solver's tolerance."""
+        return EPS * (32 + self.condition / 4) + (0 if self.direct else 10 * RTOL)
+
+    def magnitude(self, matrix: PETSc.Mat) -> float:
+        """Roughly the norm of a matrix on Y: the most that a row exceeds the inner product's."""
+        sizes = self.Y.masked(row_sums(matrix)) / 2
+        return max(self.comm.allgather((sizes / (self.Y.diagonal + (sizes == 0))).max(initial=0)))
+
+    def resolution(self, matrix: PETSc.Mat) -> float:
+        """The size below which an eigenvalue of the matrix cannot be told from zero."""
+        return 100 * self.roundoff * self.magnitude(matrix)
+
+    @cached_property
+    def riesz_U(self) -> LinearSolver:
+        """Solves with the inner product of U."""
+        direct = is_direct(self.U, "auto")
+        options = {"pc_type": "jacobi"} if self.U.function_space is None else {}
+        solver = LinearSolver(self.U, self.U.product.copy(), direct, options=options)
+        solver.factorise()
+        if solver.is_exact and not (solver.is_positive_definite() and _condition(solver) < 1e13):
+            raise ValueError("The correction's product is not positive definite. Add an L² term.")
+        return solver
+
+    def source(self, mu: Array) -> Array:
+        """f − a(lift, ·)."""
+        load = self.f.apply(mu, self.unit, self.Y)
+        return load - self.a.apply(mu, self.lift, self.Y) if self.is_lifted else load
+
+    def _checked_riesz(self, is_default: bool) -> tuple[LinearSolver, float]:
+        solver, condition = LinearSolver(self.Y, self.Y.product.copy(), self.direct), np.inf
+        if not total(self.comm, np.count_nonzero(self.Y.masked(~(self.Y.diagonal > 0)))):
+            solver.factorise()
+            if not self.direct or solver.is_positive_definite():
+                condition = _condition(solver)
+        if condition < 1e14:
+            return solver, condition
+        raise ValueError(
+            f"The form a is not coercive at {self.box.describe(self.box.centre)}. Check its signs, "
+            "that it covers the whole mesh, and that boundary conditions make its solution unique."
+            if is_default
+            else "product is not positive definite. Add an L² term or a Dirichlet condition."
+        )
+
+
+def _condition(riesz: LinearSolver) -> float:
+    """The largest eigenvalue of X⁻¹ diag X, roughly, by power iteration."""
+    space = riesz.space
+    vector = space.masked(1 + space.scramble)
+    try:
+        for _ in range(3):
+            vector /= np.sqrt(space.paired(vector, space.diagonal * vector))
+            vector = riesz.solve(space.diagonal * vector, verify=False)
+    except ConvergenceError:
+        return np.inf
+    return float(np.sqrt(space.paired(vector, space.diagonal * vector)))
+
+
+class Forward:
+    """The solver for A(μ). It keeps its last factorisation, and its plan for all of them."""
+
+    def __init__(
+        self, problem: Discretisation, a: Operator, options: Options | None = None
+    ) -> None:
+        self._a, self._box = a, problem.box
+        self._key: bytes | None = None
+        matrix = a.assemble(problem.box.centre)
+        self.solver = LinearSolver(problem.Y, matrix, problem.direct, problem.symmetric, options)
+
+    def at(self, mu: Array) -> LinearSolver:
+        """The solver, factorised at ``mu``."""
+        if self._key != mu.tobytes():
+            self._key = None
+            if not np.isfinite(self._a.assemble(mu, self.solver.matrix).norm()):
+                raise ValueError(f"The form a is not finite at {self._box.describe(mu)}.")
+            self.solver.factorise()
+            self._key = mu.tobytes()
+        return self.solver

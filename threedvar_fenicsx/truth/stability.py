@@ -1,0 +1,240 @@
+"""The stability constants of the paper's section 3.3."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.linalg import eigh
+
+from ..core.arrays import Array, row_norms
+from ..core.fit import Fit
+from ..core.infsup import Span, pair_beta
+from ..core.parameters import Values
+from ..core.regularisation import checked_lam
+from ..core.sensors import PerSensor, per_sensor
+from ..core.text import describe, numbers
+from ..model.basis import Basis
+from ..model.model import Model
+from ..model.sensors import Sensors
+from ..model.space import symmetric_part
+from .corrections import fits_densely
+from .discretisation import Discretisation
+from .linear import LinearSolver, SolverKind
+from .problem import TruthProblem
+from .spectrum import Symmetric, largest, lowest, operator_norm
+
+
+@dataclass(frozen=True, repr=False)
+class Stability:
+    """The constants at one parameter and one λ. Printed, it says what they mean.
+
+    Attributes:
+        alpha_a: The coercivity constant of a.
+        gamma_a: The continuity constant of a.
+        gamma_b: The continuity constant of b.
+        beta_b: The inf-sup constant of b on U × Y_μ.
+        beta_B: The inf-sup constant of the constraint a(y, ·) − b(u, ·).
+        eta_min: The least change of state ‖y‖ that a unit correction causes.
+        eta_max: The greatest.
+        beta_T: The least share of such a change that the sensors see.
+        alpha_A0: The coercivity constant of the cost on the constraint's kernel.
+        beta_T_pair: β_T(μ, ν), if ``nu`` was given.
+    """
+
+    mu: dict[str, float]
+    lam: float
+    alpha_a: float
+    gamma_a: float
+    gamma_b: float
+    beta_b: float
+    beta_B: float
+    eta_min: float
+    eta_max: float
+    beta_T: float
+    alpha_A0: float
+    beta_T_pair: float | None
+    _source_norm: float
+    _truth: TruthProblem
+
+    @property
+    def alpha_A_lb(self) -> float:
+        """The lower bound on ``alpha_A0`` of the paper's Theorem 2."""
+        weight = self.lam * self.beta_T**2
+        eta = self.eta_max if weight <= 1 else self.eta_min
+        return (1 + weight * eta**2) / (1 + eta**2)
+
+    def a_priori_bounds(self, readings: PerSensor) -> tuple[float, float]:
+        """Brezzi's bounds on the norms of (u, y) and of p, with y less its Dirichlet lifting."""
+        values = per_sensor(readings, self._truth.sensors.names, "readings")
+        if values.shape != (len(self._truth.sensors),) or not np.isfinite(values).all():
+            raise ValueError(f"Give {len(self._truth.sensors)} finite readings, one per sensor.")
+        whiten, offsets = self._truth._plain_metric.whiten, self._truth._observation.offsets
+        data, source = self.lam * row_norms((values - offsets) @ whiten), self._source_norm
+        gamma_A = max(1.0, self.lam)
+        growth = (gamma_A / self.alpha_A0 + 1) / self.beta_B
+        return data / self.alpha_A0 + source * growth, growth * (
+            data + gamma_A * source / self.beta_B
+        )
+
+    @property
+    def verdict(self) -> str:
+        """Whether the amplification of noise stays bounded as λ grows, and if not, why."""
+        causes = {
+            "the sensors miss some change of state that a correction causes (β_T = 0), so add or "
+            "move sensors, or shrink the correction space": self.beta_T == 0,
+            "the correction space holds a correction that leaves the state all but unchanged "
+            "(η_min = 0), so remove it": self.eta_min == 0,
+        }
+        if not any(causes.values()):
+            return "Noise amplification stays bounded as λ grows, since β_T > 0 and η_min > 0."
+        found = "; and ".join(text for text, applies in causes.items() if applies)
+        return f"Noise amplification is not bounded as λ grows: {found}."
+
+    def __repr__(self) -> str:
+        groups = {
+            "model": ["alpha_a", "gamma_a", "beta_B"],
+            "correction": ["gamma_b", "beta_b", "eta_min", "eta_max"],
+            "sensors": ["beta_T"] + ["beta_T_pair"] * (self.beta_T_pair is not None),
+            "cost": ["alpha_A0", "alpha_A_lb"],
+        }
+        lines = {k: numbers({n: getattr(self, n) for n in names}) for k, names in groups.items()}
+        title = f"Stability at {numbers(self.mu | {'lam': self.lam})}"
+        return f"{describe(title, lines)}\n{self.verdict}"
+
+
+def stability(
+    model: Model,
+    sensors: Sensors,
+    *,
+    mu: Values | None = None,
+    lam: float,
+    nu: Values | None = None,
+    solver: SolverKind = "auto",
+) -> Stability:
+    """The stability constants of the finite-element problem. Collective.
+
+    For a correction space of thousands of unknowns, ``eta_min``, ``beta_b`` and ``beta_T`` are
+    given as 0, which bounds them from below.
+
+    Args:
+        model: The model.
+        sensors: The sensors.
+        mu: The value of each parameter.
+        lam: The regularisation parameter λ.
+        nu: A second parameter, for β_T(μ, ν): how well the sensors tell the two apart.
+        solver: As for :class:`TruthProblem`.
+    """
+    weight = checked_lam(lam)
+    if weight is None or weight == math.inf:
+        raise ValueError("The stability constants need a finite number as lam.")
+    truth = TruthProblem(model, sensors, "elimination", solver=solver)
+    problem, values = truth._discretisation, model.parameters.vector(mu)
+    other = None if nu is None else model.parameters.vector(nu)
+    constants = _of_the_forms(problem, values)
+    if fits_densely(problem):
+        constants |= _of_a_small_space(truth, values, weight)
+        pair = None if other is None else _pair_beta(truth, values, other)
+    else:
+        constants |= _of_a_large_space(truth, values, weight)
+        pair = None if other is None else 0.0
+    source = problem.source(values)
+    return Stability(
+        mu=model.parameters.named(values),
+        lam=weight,
+        beta_T_pair=pair,
+        _source_norm=float(problem.Y.paired(source, problem.riesz.solve(source))) ** 0.5,
+        _truth=truth,
+        **constants,
+    )
+
+
+def not_coercive(problem: Discretisation, mu: Array, alpha: float) -> ValueError:
+    """The refusal of a form whose coercivity constant is not positive."""
+    return ValueError(
+        f"The form a is not coercive at {problem.box.describe(mu)}: its coercivity constant is "
+        f"{alpha:.3g}. Narrow the parameters' ranges, or check signs and inflow boundaries."
+    )
+
+
+def _of_the_forms(problem: Discretisation, mu: Array) -> dict[str, float]:
+    Y, U, riesz = problem.Y, problem.U, problem.riesz
+    A, B = problem.a.assemble(mu), problem.b.assemble(mu)
+    S, resolution = symmetric_part(A), problem.resolution(A)
+    alpha = lowest(riesz, S, 1e-9, resolution)
+    if alpha.bound <= 0:
+        raise not_coercive(problem, mu, alpha.value)
+    if problem.symmetric:
+        S.scale(-1)
+        gamma = -lowest(riesz, S, 1e-9, resolution).value
+    else:
+        gamma = operator_norm(riesz, riesz, A)
+
+    def negated_schur(p: Array) -> Array:
+        through_u = Y.apply(B, problem.riesz_U.solve(U.apply(B, p, True)))
+        return -Y.apply(A, riesz.solve(Y.apply(A, p, True))) - through_u
+
+    return {
+        "alpha_a": alpha.value,
+        "gamma_a": gamma,
+        "gamma_b": operator_norm(problem.riesz_U, riesz, B),
+        "beta_B": (-largest(riesz, negated_schur)) ** 0.5,
+    }
+
+
+def _of_a_small_space(truth: TruthProblem, mu: Array, lam: float) -> dict[str, float]:
+    response, metric = truth._respond_to_all(mu), truth._plain_metric
+    eta_min, eta_max, beta_T, _ = response.observability(metric)
+    states, seen = response.state_coordinates(), response.readings[1:] @ metric.whiten
+    identity = np.eye(len(states))
+    # The largest eigenvalue of the inverse quotient keeps its digits when λ is large.
+    inverse = eigh(identity + states @ states.T, identity + lam * seen @ seen.T, eigvals_only=True)
+    action = Span.of(states).mixing @ truth._discretisation.Y.dot(
+        response.states[1:], response.loads[1:]
+    )
+    return {
+        "eta_min": eta_min,
+        "eta_max": eta_max,
+        "beta_T": beta_T,
+        "beta_b": float(np.linalg.svdvals(action)[-1]) if eta_min else 0.0,
+        "alpha_A0": float(1 / inverse[-1]),
+    }
+
+
+def _of_a_large_space(truth: TruthProblem, mu: Array, lam: float) -> dict[str, float]:
+    problem, response = truth._discretisation, truth._respond(mu)
+    U, fit = problem.U, Fit(response, truth._plain_metric, lam)
+    energy = state_energy(problem, truth._forward.at(mu), problem.b.assemble(mu))
+    modes = fit.modes.T @ response.basis
+    duals, shrink = U.apply(U.product, modes), np.sqrt(fit.damping) - 1
+
+    def inverse_quotient(u: Array) -> Array:
+        """U + (SB)ᵀX(SB), between two factors (I + λQᵀQ)^(−½)."""
+        u = u + (shrink * U.dot(duals, u)) @ modes
+        load = U.apply(U.product, u) + energy(u)
+        return load + (shrink * U.dot(modes, load)) @ duals
+
+    return {
+        "eta_min": 0.0,
+        "eta_max": largest(problem.riesz_U, energy) ** 0.5,
+        "beta_T": 0.0,
+        "beta_b": 0.0,
+        "alpha_A0": 1 / largest(problem.riesz_U, inverse_quotient),
+    }
+
+
+def state_energy(problem: Discretisation, solver: LinearSolver, B: PETSc.Mat) -> Symmetric:
+    """The operator on U whose quadratic form is ‖A⁻¹Bu‖²."""
+    Y = problem.Y
+    return lambda u: problem.U.apply(
+        B, solver.solve(Y.apply(Y.product, solver.solve(Y.apply(B, u))), True), True
+    )
+
+
+def _pair_beta(truth: TruthProblem, mu: Array, nu: Array) -> float:
+    states = np.vstack([truth._respond_to_all(point).states for point in (mu, nu)])
+    basis = Basis(truth._discretisation.Y)
+    first, second = np.split(basis.add(states, 1e-12), 2)
+    return pair_beta(
+        first, second, truth._observation.read(basis.rows) @ truth._plain_metric.whiten
+    )

@@ -91,6 +91,14 @@ class Problem[S: Solution](ABC):
             )
         return self._data(values, noise)
 
+    def _known_readings(
+        self, readings: PerSensor, lam: Any, noise: PerSensor | None
+    ) -> tuple[list[Data], float]:
+        if (weight := checked_lam(lam)) is None or weight == math.inf:
+            raise ValueError("A model for given readings needs a finite number as lam.")
+        rows = np.atleast_2d(checked_readings(readings, self.sensors.names))
+        return [self._data(row, noise) for row in rows], weight
+
     def _solve(self, data: Data, mu: Array, lam: float | None) -> S:
         return self._solution(data, mu, lam or choose_lam(self._respond(mu), data), _GIVEN)
 

@@ -17,7 +17,7 @@ from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_fact
 from ufl.algorithms.transformer import strip_variables
 
 from ..core.expressions import ONE, OPERATIONS, Tree, leaves
-from .parameter import Parameter
+from .parameter import Parameter, parameters_in
 
 type Expr = Any
 type Monomial = frozenset[tuple[Tree, int]]
@@ -68,6 +68,16 @@ def split(form: ufl.Form, parameters: Sequence[Parameter]) -> list[Term]:
         parts.sort(key=lambda part: part.subdomain_data() is None)
         terms.append(Term(_as_tree(monomial - spatial), ufl.Form(parts), factor, walk.fields))
     return terms
+
+
+def scalar_tree(expression: Expr, parameters: Sequence[Parameter], what: str) -> Tree:
+    """A scalar function of the parameters, as a tree."""
+    walk = _Walk(parameters)
+    if not expression.ufl_shape and set(parameters_in(expression)) <= set(parameters):
+        tree = walk.tree(expand_indices(strip_variables(expand_derivatives(expression))))
+        if not walk.fields:
+            return tree
+    raise ValueError(f"{what} must be a scalar that depends on the model's parameters alone.")
 
 
 def _with_pinned_quadrature(integrals: Sequence[ufl.Integral]) -> Iterable[ufl.Integral]:
@@ -196,9 +206,9 @@ class _Walk:
     def _atom(self, node: Expr) -> Monomial:
         if node.ufl_shape or node.ufl_free_indices:
             raise _FreeIndexError
-        return frozenset({(self._tree(expand_indices(node)), 1)})
+        return frozenset({(self.tree(expand_indices(node)), 1)})
 
-    def _tree(self, node: Expr) -> Tree:
+    def tree(self, node: Expr) -> Tree:
         parametric, spatial = self._depends(node)
         if spatial and not parametric and not isinstance(node, classes.Condition):
             if node not in self.fields:
@@ -212,10 +222,10 @@ class _Walk:
             constant, indices = node.ufl_operands
             return ("number", float(constant.value[tuple(map(int, indices))]))
         if isinstance(node, classes.Conj | classes.Real | classes.Restricted):
-            return self._tree(node.ufl_operands[0])
+            return self.tree(node.ufl_operands[0])
         if (name := node._ufl_handler_name_) not in OPERATIONS:
             raise ValueError(
                 f"A parameter stands inside {type(node).__name__}, which is not supported. "
                 "Move it outside."
             )
-        return (name, *map(self._tree, node.ufl_operands))
+        return (name, *map(self.tree, node.ufl_operands))

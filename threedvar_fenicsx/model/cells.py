@@ -91,16 +91,16 @@ def cell_labels(domain: mesh.Mesh) -> Indices:
     return np.arange(*cells.local_range)
 
 
+def scalar_parts(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
+    """The subspaces of a vector-valued or mixed space, down to single components."""
+    return [leaf for i in range(V.num_sub_spaces) for leaf in scalar_parts(V.sub(i))] or [V]
+
+
 def scalar_basis(V: fem.FunctionSpace, component: int | None) -> tuple[Any, Indices]:
     """The Basix element of one component of a Lagrange space, and its entries on each cell."""
     if not isinstance(V, fem.FunctionSpace) or len(V.component()):
         raise ValueError("Sensors need the state's function space; choose a part by component=.")
-
-    def leaves(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
-        parts = [leaf for i in range(space.num_sub_spaces) for leaf in leaves(space.sub(i))]
-        return parts or [space]
-
-    parts = leaves(V)
+    parts = scalar_parts(V)
     if component is None and len(parts) == 1:
         component = 0
     if not isinstance(component, int | np.integer) or not 0 <= component < len(parts):

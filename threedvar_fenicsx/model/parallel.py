@@ -3,7 +3,7 @@
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -13,7 +13,7 @@ from mpi4py import MPI
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..core.arrays import Array
+from ..core.arrays import Array, Indices
 
 
 def total(comm: MPI.Comm, values: Any) -> Array:
@@ -68,3 +68,18 @@ def abort(status: int) -> None:
     sys.stderr.flush()
     time.sleep(0.3)
     MPI.COMM_WORLD.Abort(status)
+
+
+def shared(comm: MPI.Comm, work: Callable[[Indices], Array]) -> Callable[[Indices], Array]:
+    """``work``, which gives a number per index, with each index left to one rank."""
+    if comm.size == 1:
+        return work
+
+    def in_parallel(indices: Indices) -> Array:
+        result, mine = np.zeros(len(indices)), indices % comm.size == comm.rank
+        with collectively(comm):
+            if mine.any():
+                result[mine] = work(indices[mine])
+        return total(comm, result)
+
+    return in_parallel

@@ -1,0 +1,222 @@
+"""The reduced spaces and all that is projected on them, grown one vector at a time.
+
+Residual norms follow Buhr, Engwer, Ohlberger and Rave (2014): every term's Riesz representative is
+kept as coordinates in one orthonormal basis, so no digits are lost to a squared norm.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.outputs import OutputMap
+from ..model.basis import Basis
+from ..online.coercivity import Coercivity
+from ..online.projection import Projection
+from ..truth.discretisation import Discretisation
+from ..truth.observation import Observation
+from ..truth.spectrum import operator_norm
+from .interpolation import Affine
+
+
+def _padded(array: Array, width: int) -> Array:
+    """The array with zeros appended to its last axis."""
+    if array.shape[-1] == width:
+        return array
+    result = np.zeros((*array.shape[:-1], width))
+    result[..., : array.shape[-1]] = array
+    return result
+
+
+def _stacked(old: Array, new: Array) -> Array:
+    """Coordinates joined along their second axis, in the basis as it has grown since."""
+    width = max(old.shape[-1], new.shape[-1])
+    return np.concatenate([_padded(old, width), _padded(new, width)], axis=1)
+
+
+class Loads:
+    """Functionals on Y, indexed by affine term and by load.
+
+    Attributes:
+        reduced: Their values on the basis of Y_R.
+        residual: The coordinates of their Riesz representatives.
+    """
+
+    def __init__(self, terms: int, size: int) -> None:
+        self.rows = np.empty((terms, 0, size))
+        self.reduced, self.residual = np.empty((terms, 0, 0)), np.empty((terms, 0, 0))
+
+
+class Projector:
+    """Y_R and U_R, with the operators and their residual terms on them.
+
+    Attributes:
+        basis: Of Y_R.
+        corrections: An orthonormal basis of U_R, as vectors of U.
+    """
+
+    def __init__(self, problem: Discretisation, a: Affine, b: Affine, f: Affine) -> None:
+        self.problem, self._affine = problem, (a, b, f)
+        self.A, self.B, self.F = a.operator, b.operator, f.operator
+        Y, count = problem.Y, len(self.A.terms)
+        self.basis, self.corrections = Basis(Y), Basis(problem.U)
+        self._riesz, self._riesz_U = Basis(Y), Basis(problem.U)
+        self.a = np.empty((count, 0, 0))
+        self.residual_a = np.empty((count, 0, 0))
+        self.residual_transposed = np.empty((0 if problem.symmetric else count, 0, 0))
+        self._in_U = np.empty((len(self.B.terms), 0, 0))  # b_q(·, ζ), as far as it is up to date
+        self._corrections_in_U = np.empty((1, 0, 0))
+
+        sources = [Y.apply(term, problem.unit) for term in self.F.terms]
+        if problem.is_lifted:
+            sources += [-Y.apply(term, problem.lift) for term in self.A.terms]
+        self.f, self.b = Loads(len(sources), Y.size), Loads(len(self.B.terms), Y.size)
+        self.sensors = Loads(1, Y.size)
+        self.add_loads(self.f, np.array(sources)[:, None])
+
+    def theta_f(self, mu: Array) -> Array:
+        """The coefficients of f and of the lifting."""
+        parts = [self.F, self.A] if self.problem.is_lifted else [self.F]
+        return np.concatenate([operator.coefficients(mu) for operator in parts], axis=-1)
+
+    def add_loads(self, loads: Loads, rows: Array) -> None:
+        """Add functionals, given by term and load."""
+        coordinates = self._represent(rows)
+        loads.rows = np.concatenate([loads.rows, rows], axis=1)
+        loads.reduced = _stacked(loads.reduced, self.problem.Y.dot(rows, self.basis.rows))
+        loads.residual = _stacked(loads.residual, coordinates)
+        self._align()
+
+    def add_corrections(self, vectors: Array) -> int:
+        """Extend U_R, and say by how much."""
+        before = len(self.corrections)
+        self.corrections.add(vectors, 1e-10)
+        if len(new := self.corrections.rows[before:]):
+            self.add_loads(self.b, np.array([self.problem.Y.apply(B, new) for B in self.B.terms]))
+        return len(new)
+
+    def add_states(self, vectors: Array) -> int:
+        """Extend Y_R, and say by how much."""
+        Y, before = self.problem.Y, len(self.basis)
+        self.basis.add(vectors, max(1e-14, self.problem.roundoff / 100))
+        if not len(new := self.basis.rows[before:]):
+            return 0
+        images = np.array([Y.apply(term, new) for term in self.A.terms])
+        columns = rows = Y.dot(images, self.basis.rows)
+        coordinates = self._represent(images)
+        self.residual_a = _stacked(self.residual_a, coordinates)
+        if not self.problem.symmetric:
+            images = np.array([Y.apply(term, new, True) for term in self.A.terms])
+            rows = Y.dot(images, self.basis.rows)
+            self.residual_transposed = _stacked(self.residual_transposed, self._represent(images))
+        self.a = _stacked(self.a, rows)
+        self.a[:, :, before:] = columns.mT
+        for loads in (self.f, self.b, self.sensors):
+            loads.reduced = np.concatenate([loads.reduced, Y.dot(loads.rows, new)], axis=-1)
+        self._align()
+        return len(new)
+
+    def _represent(self, functionals: Array) -> Array:
+        terms, count, size = functionals.shape
+        vectors = self.problem.riesz.solve(functionals.reshape(terms * count, size))
+        coordinates = self._riesz.add(vectors, self.problem.roundoff / 16)
+        return coordinates.reshape(terms, count, len(self._riesz))
+
+    def _align(self) -> None:
+        width = max(len(self._riesz), 1)
+        self.residual_a = _padded(self.residual_a, width)
+        self.residual_transposed = _padded(self.residual_transposed, width)
+        for loads in (self.f, self.b, self.sensors):
+            loads.residual = _padded(loads.residual, width)
+
+    def release(self) -> None:
+        """Free the Riesz representatives, the largest array, once the spaces are final."""
+        del self._riesz
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether U_R = U."""
+        return len(self.corrections) == self.problem.U.dimension
+
+    def pulled_back(self) -> tuple[Array, Array]:
+        """Each b_q(·, ζ) in orthonormal coordinates of U: whole, and less its part in U_R."""
+        U, (terms, known, _) = self.problem.U, self._in_U.shape
+        if len(new := self.basis.rows[known:]):
+            functionals = np.vstack([U.apply(B, new, True) for B in self.B.terms])
+            coordinates = self._riesz_U.add(self.problem.riesz_U.solve(functionals), 1e-14)
+            self._in_U = _stacked(
+                self._in_U, coordinates.reshape(terms, len(new), len(self._riesz_U))
+            )
+        if len(new := self.corrections.rows[self._corrections_in_U.shape[1] :]):
+            self._corrections_in_U = _stacked(
+                self._corrections_in_U, self._riesz_U.add(new, 1e-14)[None]
+            )
+        whole = _padded(self._in_U, len(self._riesz_U))
+        spanned = _padded(self._corrections_in_U[0], len(self._riesz_U))
+        return whole, whole - whole @ spanned.T @ spanned
+
+    @cached_property
+    def _b_norms(self) -> Array:
+        problem = self.problem
+        norms = [operator_norm(problem.riesz_U, problem.riesz, term) for term in self.B.terms]
+        return np.array(norms) * (1 if problem.U.function_space is None else 1 + 1e-3)
+
+    @cached_property
+    def slack_a(self) -> Array:
+        """How far each term of a may be from the truth's."""
+        sizes = np.array([self.problem.magnitude(term) for term in self.A.terms])
+        return self.problem.roundoff * sizes + self._affine[0].slack
+
+    def projection(
+        self,
+        coercivity: Coercivity,
+        observation: Observation,
+        outputs: tuple[OutputMap, Array, Array],
+    ) -> Projection:
+        """The reduced model's arrays. ``outputs`` has the terms and their dual norms."""
+        problem, (_, b, f), (output_map, output_terms, output_norms) = (
+            self.problem,
+            self._affine,
+            outputs,
+        )
+        size, roundoff = len(self.basis), problem.roundoff
+        arrays: dict[str, Any] = {
+            "a": self.a,
+            "b": self.b.reduced,
+            "f": self.f.reduced[:, 0],
+            "sensors": self.sensors.reduced[0],
+            "sensor_offsets": observation.offsets,
+            "gram": observation.gram,
+            "outputs": problem.Y.dot(output_terms, self.basis.rows),
+            "output_offsets": problem.Y.dot(output_terms, problem.lift),
+            "output_norms": output_norms,
+            "residual_a": self.residual_a,
+            "residual_transposed": np.empty((0, *self.residual_a.shape[1:]))
+            if problem.symmetric
+            else self.residual_transposed,
+            "residual_b": self.b.residual,
+            "residual_f": self.f.residual[:, 0],
+            "residual_sensors": self.sensors.residual[0],
+            "residual_u": np.empty((len(self.B.terms), size, 0))
+            if self.is_complete
+            else self.pulled_back()[1],
+            "b_norms": self._b_norms,
+            "slack_a": self.slack_a,
+            "slack_b": roundoff * self._b_norms + b.slack,
+            "slack_f": roundoff * np.linalg.norm(self.f.residual[:, 0], axis=1)
+            + _padded(f.slack, len(self.f.rows)),
+        }
+        return Projection(
+            box=problem.box,
+            theta_a=self.A.coefficients,
+            theta_b=self.B.coefficients,
+            theta_f=self.F.coefficients,
+            output_map=output_map,
+            coercivity=coercivity,
+            is_complete=self.is_complete,
+            lift_norm=problem.lift_norm,
+            lift_scale=problem.lift_scale,
+            roundoff=roundoff,
+            **{name: np.ascontiguousarray(array) for name, array in arrays.items()},
+        )

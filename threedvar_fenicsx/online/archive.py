@@ -1,0 +1,196 @@
+"""A reduced model as the entries of its file. The manual documents the format."""
+
+from contextlib import suppress
+from dataclasses import asdict
+from importlib.metadata import PackageNotFoundError, version
+from sys import modules
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..core.coefficients import Coefficients, Interpolated
+from ..core.expressions import parse
+from ..core.files import FilePath
+from ..core.outputs import OutputMap
+from ..core.parameters import ParameterBox, Range
+from ..core.sensors import SensorLayout
+from . import container
+from .coercivity import Coercivity, GivenExpression, GivenFunction, MinTheta, SuccessiveConstraints
+from .fields import Drawing, Field
+from .projection import Projection
+from .report import PlacementReport, Report
+
+_SCALARS = {"is_complete": bool, "lift_norm": float, "lift_scale": float, "roundoff": float}
+# A lower-case axis after a colon marks an array of indices into that axis.
+_COERCIVITY = {
+    MinTheta: {"terms": "q:a", "factors": "q", "slack": "a"},
+    SuccessiveConstraints: {
+        "anchors": "ka",
+        "alphas": "k",
+        "low": "a",
+        "high": "a",
+        "active": "ja:k",
+        "mixing": "jaa",
+    },
+}
+_DRAWING = {"points": "p3", "cells": "cn:p", "entries": "ce:D", "shape": "env"}
+
+
+class Contents(NamedTuple):
+    """The parts of a reduced model."""
+
+    projection: Projection
+    sensors: SensorLayout
+    corrections: Field
+    states: Field | None
+    report: Report
+    placement: PlacementReport | None
+
+
+def write(path: FilePath, contents: Contents) -> None:
+    """Save a model whose fields have been gathered."""
+    data, coercivity = contents.projection, contents.projection.coercivity
+    if isinstance(coercivity, GivenFunction):
+        raise ValueError(
+            "A coercivity bound that is a Python function cannot be saved. Give it to reduce as a "
+            "UFL expression in the parameters."
+        )
+    arrays = {name: getattr(data, name) for name in data.axes()}
+    arrays["positions"] = contents.sensors.positions
+    metadata: dict[str, Any] = {
+        "versions": _versions(),
+        "parameters": [r._asdict() for r in data.box.ranges],
+        "sensors": contents.sensors.names,
+        "outputs": {
+            "names": data.output_map.names,
+            "trees": data.output_map.coefficients.trees,
+            "owners": data.output_map.owners,
+        },
+        "coercivity": {"method": coercivity.method},
+        "report": asdict(contents.report),
+        "placement": contents.placement and asdict(contents.placement),
+        **{name: kind(getattr(data, name)) for name, kind in _SCALARS.items()},
+    }
+    if isinstance(coercivity, GivenExpression):
+        metadata["coercivity"]["tree"] = coercivity.tree
+    else:
+        arrays |= {f"coercivity.{name}": array for name, array in vars(coercivity).items()}
+    for name in ("theta_a", "theta_b", "theta_f"):
+        theta: Coefficients = getattr(data, name)
+        metadata[name] = {
+            "trees": theta.trees,
+            "interpolated": [b.tree for b in theta.interpolated],
+        }
+        for index, block in enumerate(theta.interpolated):
+            arrays |= {
+                f"{name}.{index}.fields": block.fields,
+                f"{name}.{index}.mixing": block.mixing,
+            }
+    for name, field in (("corrections", contents.corrections), ("states", contents.states)):
+        metadata[name] = field and {"cell_type": field.drawing and field.drawing.cell_type}
+        if field:
+            arrays |= {f"{name}.basis": field.basis, f"{name}.offset": field.offset}
+        if field and field.drawing:
+            arrays |= {f"{name}.{part}": getattr(field.drawing, part) for part in _DRAWING}
+    container.write(path, metadata, arrays)
+
+
+def read(path: FilePath) -> Contents:
+    """The model in a file, checked to be whole and consistent."""
+    metadata, arrays = container.read(path)
+    try:
+        return _Reader(metadata, arrays).contents()
+    except container.MALFORMED as error:
+        raise container.damaged(path, error) from None
+
+
+def _versions() -> dict[str, str]:
+    found = {}
+    with suppress(PackageNotFoundError):
+        found["threedvar-fenicsx"] = version("threedvar-fenicsx")
+    used = ("numpy", "scipy", "dolfinx", "ufl", "petsc4py", "slepc4py")
+    return found | {name: modules[name].__version__ for name in used if modules.get(name)}
+
+
+class _Reader:
+    def __init__(self, metadata: dict[str, Any], arrays: dict[str, Any]) -> None:
+        self.metadata, self.arrays = metadata, arrays
+        self.box = ParameterBox(_range(**entry) for entry in metadata["parameters"])
+
+    def array(self, name: str, axes: str, sizes: dict[str, int], finite: bool = True) -> Any:
+        """An array whose axes agree with ``sizes``, to which it adds those that are new."""
+        array, (axes, _, target) = self.arrays[name], axes.partition(":")
+        expected = tuple(sizes.setdefault(*pair) for pair in zip(axes, array.shape, strict=False))
+        if array.ndim != len(axes) or array.shape != expected:
+            raise ValueError(f"{name} has the wrong shape")
+        if target:
+            if array.dtype.kind == "f" or ((array < 0) | (array >= sizes[target])).any():
+                raise ValueError(f"{name} has an index out of range")
+            return array
+        if finite and not np.isfinite(array).all():
+            raise ValueError(f"{name} is not finite")
+        return np.ascontiguousarray(array, dtype=float)
+
+    def coefficients(self, name: str) -> Coefficients:
+        count, blocks = len(self.box), []
+        for index, tree in enumerate(self.metadata[name]["interpolated"]):
+            sizes: dict[str, int] = {}
+            fields = self.array(f"{name}.{index}.fields", "fi", sizes)
+            mixing = self.array(f"{name}.{index}.mixing", "ii", sizes)
+            blocks.append(Interpolated(parse(tree, count, len(fields)), fields, mixing))
+        return Coefficients([parse(t, count, 0) for t in self.metadata[name]["trees"]], blocks)
+
+    def coercivity(self, sizes: dict[str, int]) -> Coercivity:
+        entry = self.metadata["coercivity"]
+        if entry["method"] == GivenExpression.method:
+            return GivenExpression(parse(entry["tree"], len(self.box), 0))
+        kind = {MinTheta.method: MinTheta, SuccessiveConstraints.method: SuccessiveConstraints}[
+            entry["method"]
+        ]
+        return kind(
+            **{n: self.array(f"coercivity.{n}", x, sizes) for n, x in _COERCIVITY[kind].items()}
+        )
+
+    def field(self, name: str, rows: int) -> Field:
+        sizes, drawing = {"R": rows, "3": 3}, None
+        basis = self.array(f"{name}.basis", "RD", sizes)
+        if (cell_type := self.metadata[name]["cell_type"]) is not None:
+            parts = {part: self.array(f"{name}.{part}", x, sizes) for part, x in _DRAWING.items()}
+            drawing = Drawing(cell_type=int(cell_type), **parts)
+        return Field(basis, self.array(f"{name}.offset", "D", sizes), drawing)
+
+    def contents(self) -> Contents:
+        metadata, outputs = self.metadata, self.metadata["outputs"]
+        names = [str(name) for name in metadata["sensors"]]
+        thetas = {name: self.coefficients(name) for name in ("theta_a", "theta_b", "theta_f")}
+        trees = [parse(tree, len(self.box), 0) for tree in outputs["trees"]]
+        a, b, f = map(len, thetas.values())
+        sizes = {"a": a, "b": b, "L": len(names), "T": len(trees)}
+        arrays = {name: self.array(name, x, sizes) for name, x in Projection.axes().items()}
+        if sizes["f"] not in (f, f + a) or sizes["t"] not in (0, a) or not sizes["N"] * sizes["M"]:
+            raise ValueError("the numbers of terms disagree")
+        parts: dict[str, Any] = {name: kind(metadata[name]) for name, kind in _SCALARS.items()}
+        projection = Projection(
+            box=self.box,
+            output_map=OutputMap([str(n) for n in outputs["names"]], trees, outputs["owners"]),
+            coercivity=self.coercivity(sizes),
+            **(parts | thetas | arrays),
+        )
+        projection.output_map(self.box.centre)
+        np.linalg.cholesky(projection.gram)
+        contents = Contents(
+            projection,
+            SensorLayout(names, self.array("positions", "Lx", sizes, finite=False)),
+            self.field("corrections", sizes["M"]),
+            metadata["states"] and self.field("states", sizes["N"]),
+            Report(**metadata["report"]),
+            metadata["placement"] and PlacementReport(**metadata["placement"]),
+        )
+        repr((contents.report, contents.placement))  # fails on values of the wrong kind
+        return contents
+
+
+def _range(name: str, low: float, high: float, log: bool) -> Range:
+    if not (0 if log else -np.inf) < low < high < np.inf:
+        raise ValueError(f"parameter {name} has no valid range")
+    return Range(str(name), float(low), float(high), bool(log))

@@ -1,0 +1,92 @@
+"""The arrays of a reduced model."""
+
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.coefficients import Coefficients
+from ..core.outputs import OutputMap
+from ..core.parameters import ParameterBox
+from .coercivity import Coercivity
+
+
+def _axes(letters: str) -> Any:
+    return field(metadata={"axes": letters})
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """The model in orthonormal bases of Y_R and U_R.
+
+    The axes are: N for Y_R, M for U_R, L for the sensors, a, b and f for affine terms, T for the
+    outputs' terms, and K and J for orthonormal bases of Riesz representatives in Y and in U. A
+    ``residual`` array holds coordinates in these, so a dual norm is a Euclidean norm.
+
+    With Dirichlet values, the terms −a_q(lift, ·) follow those of f. If a is symmetric,
+    ``residual_transposed`` is empty (the axis t, otherwise as long as a).
+    """
+
+    box: ParameterBox
+    theta_a: Coefficients
+    theta_b: Coefficients
+    theta_f: Coefficients
+    output_map: OutputMap
+    coercivity: Coercivity
+    is_complete: bool  # whether U_R = U
+    lift_norm: float
+    lift_scale: float
+    roundoff: float
+
+    a: Array = _axes("aNN")
+    b: Array = _axes("bMN")
+    f: Array = _axes("fN")
+    sensors: Array = _axes("LN")
+    sensor_offsets: Array = _axes("L")
+    gram: Array = _axes("LL")
+    outputs: Array = _axes("TN")
+    output_offsets: Array = _axes("T")
+    output_norms: Array = _axes("T")
+
+    residual_a: Array = _axes("aNK")
+    residual_transposed: Array = _axes("tNK")
+    residual_b: Array = _axes("bMK")
+    residual_f: Array = _axes("fK")
+    residual_sensors: Array = _axes("LK")
+    residual_u: Array = _axes("bNJ")  # b(·, ζ), less its part in U_R
+    b_norms: Array = _axes("b")
+
+    # How far each term may be from the truth's, through round-off or interpolation.
+    slack_a: Array = _axes("a")
+    slack_b: Array = _axes("b")
+    slack_f: Array = _axes("f")
+
+    @classmethod
+    def axes(cls) -> dict[str, str]:
+        """The axes of each array."""
+        return {f.name: f.metadata["axes"] for f in fields(cls) if f.metadata}
+
+    def restricted(self, basis: Array) -> "Projection":
+        """The model on the subspace of Y_R that has these orthonormal rows."""
+        changed = {}
+        for name, axes in self.axes().items():
+            array = getattr(self, name)
+            for axis in (index for index, letter in enumerate(axes) if letter == "N"):
+                array = np.moveaxis(np.tensordot(basis, array, (1, axis)), 0, axis)
+            changed[name] = np.ascontiguousarray(array)
+        return replace(self, **changed)
+
+    def compressed(self) -> "Projection":
+        """The same model, with only as many Riesz coordinates as its terms need."""
+        arrays = {n: getattr(self, n) for n, axes in self.axes().items() if axes.endswith("K")}
+        rows = np.vstack([array.reshape(-1, array.shape[-1]) for array in arrays.values()])
+        if len(rows) >= rows.shape[1]:
+            return self
+        rotation = np.linalg.qr(rows.T).Q
+        return replace(self, **{name: array @ rotation for name, array in arrays.items()})
+
+
+def combine(theta: Array, terms: Array) -> Array:
+    """Σ θ_q terms[q]."""
+    return theta.dot(terms.reshape(len(terms), -1)).reshape(terms.shape[1:])

@@ -140,7 +140,7 @@ class Objective:
         )
         return math.sqrt(2 * result.fun) * scale, result.x, bool(result.success)
 
-    def _undetermined(self, x: Array) -> Array:
+    def _undetermined(self, x: Array) -> Indices:
         """Which parameters can cross their whole range without the fit noticing."""
         fit, metric = self.fit(x), self.data.metric
         if metric.has_noise:
@@ -152,4 +152,4 @@ class Objective:
         strengths = np.pad(strengths, (0, len(x) - len(strengths)))
         # How far each parameter moves, in ranges, for a change of the residual that goes unnoticed.
         ratios = np.maximum(strengths / unnoticed if unnoticed else strengths, 1e-3)
-        return row_norms(directions.T / ratios) > 1
+        return np.flatnonzero(row_norms(directions.T / ratios) > 1)

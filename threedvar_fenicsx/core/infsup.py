@@ -1,6 +1,6 @@
 """Inf-sup constants of small spaces of states, for many parameters at once."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,6 +35,9 @@ class Span(NamedTuple):
     def _scaled(cls, left: Array, sizes: Array, rtol: float) -> "Span":
         kept = sizes > rtol * sizes.max(axis=-1, keepdims=True)
         return cls(left.mT / np.where(kept, sizes, np.inf)[..., None], kept)
+
+    def take(self, which: Any) -> "Span":
+        return Span(self.mixing[which], self.kept[which])
 
     def seen_gram(self, seen: Array) -> Array:
         """The Gram matrix of the basis projected on T, given the vectors' coordinates in T."""

@@ -158,7 +158,9 @@ class _Walk:
         is_number = not (spatial or node.ufl_shape or node.ufl_free_indices)
         if isinstance(node, classes.Product):
             return self._product(*map(self.expand, operands))
-        if isinstance(node, classes.Division) and len(below := self.expand(operands[1])) == 1:
+        if isinstance(node, classes.Division):
+            if len(below := self.expand(operands[1])) > 1:
+                below = {self._atom(operands[1]): operands[1]}
             ((divisor, scale),) = below.items()
             above = self.expand(operands[0])
             return {_times(m, divisor, -1): part / scale for m, part in above.items()}

@@ -22,22 +22,27 @@ class Basis:
 
     def add(self, vectors: Array, rtol: float) -> Array:
         """Take in all that lies further than ``rtol`` from the span, and give the coordinates."""
-        vectors, old = np.array(vectors), self._count
+        old = self._count
+        coordinates = self._sweep(np.array(vectors), rtol * self._space.norms(vectors))
+        while self._count > old:
+            # Cancellation has left the new vectors less than orthogonal to the old.
+            new, self._count = self.rows[old:].copy(), old
+            change = self._sweep(new, np.full(len(new), 1e-3))
+            known, coordinates = coordinates[:, :old], coordinates[:, old:] @ change
+            coordinates[:, :old] += known
+            if change.shape[1] == old + len(new) and (change[:, old:].diagonal() > 0.7).all():
+                break
+        return coordinates
+
+    def _sweep(self, vectors: Array, floors: Array) -> Array:
+        """Orthogonalise once against the basis, all at once, and then among themselves."""
+        old = self._count
         coordinates = np.zeros((len(vectors), old + len(vectors)))
-        floors = rtol * self._space.norms(vectors)
-        for _ in range(2):
-            coordinates[:, :old] += self._remove(vectors, 0)
-        sizes = self._space.norms(vectors)
-        for vector, row, size, floor in zip(vectors, coordinates, sizes, floors, strict=True):
-            first, before = old, size
-            while size > floor and first < self._count:
-                row[first : self._count] += self._remove(vector, first)
-                last, size = size, self._space.norms(vector)
-                if size > last / 2:
-                    break
-                # After much cancellation, the rest is no longer orthogonal to the old vectors.
-                first = 0 if size < before / 100 else old
-            if size > floor and self._count < self._space.dimension:
+        coordinates[:, :old] = self._remove(vectors, 0)
+        for vector, row, floor in zip(vectors, coordinates, floors, strict=True):
+            for _ in range(2 if self._count > old else 0):
+                row[old : self._count] += self._remove(vector, old)
+            if (size := self._space.norms(vector)) > floor:
                 row[self._count] = size
                 self._append(vector / size)
         return coordinates[:, : self._count]

@@ -28,7 +28,7 @@ class Cells:
         self.dim, self.kind = domain.topology.dim, domain.basix_cell()
         count = domain.topology.index_map(self.dim).size_local
         self.nodes = geometry.x[:, : geometry.dim][geometry.dofmaps[0][:count]]
-        self.labels = cell_labels(domain)[:count]
+        self.labels = cell_labels(domain)
         self.is_simplex = len(basix.geometry(self.kind)) == self.dim + 1
         shape = geometry.cmaps[0]
         variant = basix.LagrangeVariant(shape.variant)
@@ -83,12 +83,14 @@ class Cells:
 
 
 def cell_labels(domain: mesh.Mesh) -> Indices:
-    """The cells' numbers in the mesh as it was given, where DOLFINx has kept them."""
-    cells = domain.topology.index_map(domain.topology.dim)
-    labels = np.asarray(domain.topology.original_cell_index)
-    if len(labels) >= cells.size_local:
-        return labels
-    return np.arange(*cells.local_range)
+    """A hash of each owned cell's coordinates, which no partition of the mesh can change."""
+    geometry, count = domain.geometry, domain.topology.index_map(domain.topology.dim).size_local
+    hashes = np.zeros(len(geometry.x), dtype=np.uint64)
+    for bits in (geometry.x + 0.0).view(np.uint64).T:
+        for _ in range(2):
+            hashes = (hashes ^ bits ^ (hashes >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15)
+            bits = bits >> np.uint64(32)
+    return (hashes[geometry.dofmaps[0][:count]].sum(axis=1) >> np.uint64(8)).astype(np.int64)
 
 
 def scalar_parts(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import ufl
@@ -122,7 +122,7 @@ class Field:
     """A finite-element space of corrections."""
 
     def __init__(self, correction: Correction, V: fem.FunctionSpace) -> None:
-        self._space: fem.FunctionSpace = correction.space
+        self._space = cast(fem.FunctionSpace, correction.space)
         u = ufl.TrialFunction(self._space)
         self.form = correction.b(u, ufl.TestFunction(V))
         self._product = correction.product(u, ufl.TestFunction(self._space))

@@ -104,7 +104,7 @@ def _gauss_rule(order: int, dim: int) -> tuple[Array, Array]:
 
 
 def _to_reference(cells: Cells, boxes: _Boxes, points: Array) -> tuple[Array, Array]:
-    """Points of the unit cube in each box, as reference coordinates, and the collapse's Jacobian."""
+    """Points of the unit cube in each box, in reference coordinates, and the Jacobian there."""
     reference = boxes.low[:, None] + boxes.size[:, None] * points
     density = np.ones(reference.shape[:2])
     if cells.is_simplex:

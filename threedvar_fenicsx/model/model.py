@@ -105,8 +105,8 @@ class Model:
             finite = np.isfinite(operator.coefficients(probes)).all(axis=1)
         if not finite.all():
             raise ValueError(
-                f"A coefficient of {name} is not finite at {box.describe(probes[finite.argmin()])}. "
-                "Narrow the parameter's range."
+                f"A coefficient of {name} is not finite at {box.describe(probes[finite.argmin()])}."
+                " Narrow the parameter's range."
             )
         matrices = operator.terms + [term.matrix(box.centre) for term in operator.non_affine]
         size = sum(matrix.norm() for matrix in matrices)

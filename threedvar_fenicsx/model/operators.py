@@ -166,7 +166,7 @@ def require_form(form: Any, arity: int, what: str) -> None:
     kinds = ["no trial or test function", "a test function only", "a trial and a test function"]
     if not isinstance(form, ufl.Form):
         raise ValueError(
-            f"{what} must be a UFL form, not {type(form).__name__}. Is a measure such as dx missing?"
+            f"{what} must be a UFL form, not {type(form).__name__}. Is a measure (dx) missing?"
         )
     for integral in expand_derivatives(form).integrals() or [None]:
         found = len(ufl.Form([integral]).arguments()) if integral else 0

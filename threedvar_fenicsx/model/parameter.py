@@ -54,9 +54,9 @@ def require_real_scalars() -> None:
     """Refuse a PETSc whose numbers are not real doubles."""
     if np.dtype(default_scalar_type) != np.float64:
         raise ValueError(
-            f"This PETSc is built for {np.dtype(default_scalar_type)} numbers, but the method needs "
-            "real ones in double precision, not complex. Use a real build (in the DOLFINx image: "
-            "source dolfinx-real-mode)."
+            f"This PETSc is built for {np.dtype(default_scalar_type)} numbers, but the method "
+            "needs real ones in double precision, not complex. Use a real build (in the DOLFINx "
+            "image: source dolfinx-real-mode)."
         )
 
 

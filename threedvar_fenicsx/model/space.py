@@ -14,6 +14,7 @@ from dolfinx import fem, la
 from petsc4py import PETSc
 
 from ..core.arrays import Array, Indices
+from .cells import cell_labels
 from .parallel import total
 
 
@@ -93,16 +94,12 @@ class Space:
         """
         if (V := self.function_space) is None:
             return np.sin(np.arange(1.0, self.size + 1) ** 2)
-        cells = V.mesh.topology.original_cell_index.astype(float)
-        if len(cells) < len(V.dofmap.list):  # a submesh
-            geometry = V.mesh.geometry
-            cells = geometry.input_global_indices[geometry.dofmaps[0]].sum(axis=1).astype(float)
+        cells = cell_labels(V.mesh) >> 32
         seeds = fem.Function(V).x
         blocks = seeds.array.reshape(-1, V.dofmap.bs)
         slots = np.arange(1.0, V.dofmap.list.shape[1] * V.dofmap.bs + 1).reshape(-1, V.dofmap.bs)
-        owned = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
         # Whole numbers, so that the order of the additions does not matter.
-        np.add.at(blocks, V.dofmap.list[:owned], (cells[:owned, None, None] + 1) * slots)
+        np.add.at(blocks, V.dofmap.list[: len(cells)], cells[:, None, None] * slots)
         seeds.scatter_reverse(la.InsertMode.add)
         return self.masked(np.sin((seeds.array[: self.size] % 1_000_003) ** 2) + 0.1)
 

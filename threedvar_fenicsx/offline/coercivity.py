@@ -89,7 +89,7 @@ class _Spectra:
 
 
 def _rounded_down(value: float) -> float:
-    """To four digits, which the eigensolver's round-off, and so the number of ranks, seldom moves."""
+    """To four digits, which round-off, and so the number of ranks, seldom moves."""
     if value == 0:
         return value
     unit = 10.0 ** (math.floor(math.log10(abs(value))) - 3)
@@ -104,7 +104,7 @@ def _min_theta(spectra: _Spectra, points: Array) -> MinTheta | str:
     terms = np.flatnonzero(sizes > spectra.resolutions / 100)
     if not (thetas[:, terms] * reference[terms] > 0).all():
         return "a coefficient vanishes or changes its sign"
-    if not all(spectra.is_semidefinite(q, np.sign(reference[q])) for q in terms):
+    if not all(spectra.is_semidefinite(q, np.sign(reference[q])) for q in terms.tolist()):
         return "a term is indefinite, or lowers the form"
     alpha = spectra.at(problem.box.centre).bound
     bound = MinTheta(terms, alpha / reference[terms], spectra.resolutions)
@@ -120,9 +120,9 @@ class _Constraints:
         low, high = (np.array([self._end(q, sign) for q in range(count)]) for sign in (1, -1))
         bases = np.zeros((1, count), dtype=int), np.zeros((1, count, count))
         self._bound = SuccessiveConstraints(np.empty((0, count)), np.empty(0), low, -high, *bases)
-        self._lower = self._bound.from_bases(self._thetas, *bases)
         self._upper = np.full(len(points), np.inf)
         self._anchor(spectra.problem.box.centre)
+        self._lower = self._bound.from_bases(self._thetas, *bases)
 
     def _end(self, term: int, sign: float) -> float:
         """A lower bound on the spectrum of ± one term."""
@@ -149,11 +149,11 @@ class _Constraints:
     def _try_basis(self, index: int) -> bool:
         """Keep the optimal basis at a training point, if it is good enough there."""
         bound = self._bound
-        active, mixing = (part[None] for part in bound.optimal_basis(self._thetas[index]))
-        lower = bound.from_bases(self._thetas, active, mixing)
+        active, mixing = bound.optimal_basis(self._thetas[index])
+        lower = bound.from_bases(self._thetas, active[None], mixing[None])
         if not lower[index] >= (1 - _GAP / 1.01) * self._upper[index] > 0:
             return False
-        active, mixing = np.vstack([bound.active, active]), np.vstack([bound.mixing, mixing])
+        active, mixing = np.vstack([bound.active, active]), np.vstack([bound.mixing, [mixing]])
         self._bound = replace(bound, active=active, mixing=mixing)
         self._lower = np.maximum(self._lower, lower)
         return True
@@ -171,8 +171,8 @@ class _Constraints:
         outcome = greedy(self._gaps, self._enrich, count, _GAP, "Coercivity", show, batch=count)
         if outcome.error >= 1:
             raise ValueError(
-                f"No positive lower bound on the coercivity constant was found: {outcome.shortfall}."
-                " Narrow the parameters' ranges, or give your own bound as coercivity=."
+                f"No positive lower bound on the coercivity constant was found: "
+                f"{outcome.shortfall}. Narrow the parameters' ranges, or give your own bound."
             )
         return self._bound
 
@@ -198,7 +198,7 @@ def _checked(bound: Coercivity, spectra: _Spectra, points: Array) -> Coercivity:
     worst = int((values - upper).argmax())
     if values[worst] > upper[worst] * (1 + 1e-8):
         raise ValueError(
-            f"The coercivity bound is {values[worst]:.6g} at {box.describe(points[worst])}, but the "
-            f"constant is at most {upper[worst]:.6g} there. Correct it, or use coercivity='auto'."
+            f"The coercivity bound is {values[worst]:.6g} at {box.describe(points[worst])}, but "
+            f"the constant is at most {upper[worst]:.6g} there. Correct it, or leave it out."
         )
     return bound

@@ -176,14 +176,14 @@ def _sampled_fields(problem: Discretisation, term: NonAffineTerm) -> Array:
     for integral in integrals:
         entities, labels, points = _quadrature_points(domain, integral)
         stride = -(-comm.allreduce(len(labels)) * len(points) * len(integrals) // _SAMPLES)
-        # A hash thins the cells out evenly, where a stride would follow the mesh's rows.
-        kept = (labels.astype(np.uint64) * np.uint64(2654435761) >> np.uint64(8)) % max(
-            stride, 1
-        ) == 0
-        expression = fem.Expression(
-            ufl.as_vector([term.term.fields[i] for i in used]), points, comm=comm
+        kept = (labels >> 24) % max(stride, 1) == 0
+        values = np.stack(
+            [
+                fem.Expression(term.term.fields[i], points, comm=comm).eval(domain, entities[kept])
+                for i in used
+            ],
+            axis=-1,
         )
-        values = expression.eval(domain, entities[kept]).reshape(kept.sum(), len(points), len(used))
         labels, values = map(
             np.concatenate, zip(*comm.allgather((labels[kept], values)), strict=True)
         )

@@ -82,7 +82,7 @@ class _Singles:
         """The least β, the span where it occurs, and that span's vectors."""
         betas = self.span.beta(self.states @ observe)
         index = int(np.argmax(betas <= betas.min() * (1 + 1e-6)))
-        return float(betas[index]), Span(*(x[index] for x in self.span)), self.states[index]
+        return float(betas[index]), self.span.take(index), self.states[index]
 
 
 class _Pairs:
@@ -109,7 +109,7 @@ class _Pairs:
                 span = Span.of_pair(*(self._bases[side] for side in self._pairs[new].T))
                 self._spans.mixing[new], self._spans.kept[new] = span
             seen = self._seen[self._pairs[chunk]].reshape(len(chunk), -1, self._seen.shape[-1])
-            betas.append(Span(*(x[chunk] for x in self._spans)).beta(seen))
+            betas.append(self._spans.take(chunk).beta(seen))
         return -np.concatenate(betas)
 
     def worst(self, observe: Array) -> tuple[float, Span, Array]:
@@ -146,7 +146,8 @@ def place(
             if count < fixed:
                 if not library.choose(count):
                     raise ValueError(
-                        f"Sensor {candidates.names[count]} is all but dependent on those before it. Remove it."
+                        f"Sensor {candidates.names[count]} is all but dependent on those before "
+                        "it. Remove it."
                     )
             else:
                 # Single parameters come first, since no pair can be better than they are.

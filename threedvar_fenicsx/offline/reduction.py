@@ -70,8 +70,8 @@ def reduce(
         corrections: What spans U_R: a list of corrections, as coefficients of the expressions or
             as Functions; or a number j, for the first j expressions. By default U_R is all of a
             span of expressions, and is built by a greedy for a function space.
-        coercivity: ``"min-theta"``, ``"scm"``, or ``"auto"`` for the first that applies. Or your own
-            lower bound: a number, a UFL expression in the parameters, or a function of ``mu``.
+        coercivity: ``"min-theta"``, ``"scm"``, or ``"auto"`` for the first that applies. Or your
+            own lower bound: a number, a UFL expression in the parameters, or a function of ``mu``.
         max_size: The largest dimension of Y_R, and of U_R.
         solver: As for :class:`TruthProblem`.
         readings: One set or several, if they are known. The model is then much smaller: ``tol``
@@ -134,7 +134,7 @@ class _Build:
         given = None if corrections is None else given_corrections(problem, corrections)
         accuracy = max(self.tol / 100, 1e-13)
         sources = (problem.a, problem.Y), (problem.b, problem.U), (problem.f, None)
-        affine = [make_affine(problem, *source, accuracy) for source in sources]
+        affine = [make_affine(problem, form, source, accuracy) for form, source in sources]
         self.caveat = None
         if any(part.operator.coefficients.interpolated for part in affine):
             error = max(part.error for part in affine)

@@ -170,11 +170,12 @@ class _Reader:
         if sizes["f"] not in (f, f + a) or sizes["t"] not in (0, a) or not sizes["N"] * sizes["M"]:
             raise ValueError("the numbers of terms disagree")
         parts: dict[str, Any] = {name: kind(metadata[name]) for name, kind in _SCALARS.items()}
+        parts |= thetas | arrays
         projection = Projection(
             box=self.box,
             output_map=OutputMap([str(n) for n in outputs["names"]], trees, outputs["owners"]),
             coercivity=self.coercivity(sizes),
-            **(parts | thetas | arrays),
+            **parts,
         )
         projection.output_map(self.box.centre)
         np.linalg.cholesky(projection.gram)

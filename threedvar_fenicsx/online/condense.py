@@ -35,7 +35,7 @@ def greedy_for_readings(
     tol: float,
     show: bool,
 ) -> Outcome:
-    """Add the solution for the worst parameter and set of readings, until all are within ``tol``."""
+    """Add the solution for the worst parameter and readings, until all are within ``tol``."""
 
     def errors(indices: Indices) -> Array:
         return np.array([state_errors(current(), sets, lam, mu).max() for mu in training[indices]])

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..core.arrays import Array
 from ..core.errors import AccuracyWarning
@@ -122,6 +123,24 @@ class ReducedModel(Problem[ReducedSolution]):
         solve_rows(0)  # bad input is refused now, not on first use
         groups = groups if given else list(range(len(values)))
         return SolutionBatch(self.parameters.named(point), groups, len(values), solve_rows)
+
+    def forward(self, mu: Values | None = None, correction: ArrayLike | None = None) -> Array:
+        """What the sensors would read, for given parameters and coefficients of the correction."""
+        readings, basis = (
+            self._respond(self.parameters.vector(mu)).readings,
+            self._corrections.basis,
+        )
+        if correction is None:
+            return readings[0].copy()
+        if not self._corrections.is_plain or self._corrections.drawing:
+            raise ValueError("For a correction in a function space, use the truth's forward.")
+        values = np.array(correction, dtype=float, ndmin=1)
+        if values.shape != basis.shape[1:] or not np.isfinite(values).all():
+            raise ValueError(f"A correction must be {basis.shape[1]} numbers, one per expression.")
+        weights = np.linalg.lstsq(basis.T, values, rcond=0)[0]
+        if np.linalg.norm(weights @ basis - values) > 1e-6 * np.linalg.norm(values):
+            raise ValueError("This correction is not in U_R. Use the truth's forward.")
+        return readings[0] + weights @ readings[1:]
 
     def reconstruct(self, solution: ReducedSolution) -> ReducedSolution:
         """The solution, now with ``.state`` and ``.adjoint``.

@@ -1,7 +1,7 @@
 """The arrays of a reduced model."""
 
-from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -10,10 +10,6 @@ from ..core.coefficients import Coefficients
 from ..core.outputs import OutputMap
 from ..core.parameters import ParameterBox
 from .coercivity import Coercivity
-
-
-def _axes(letters: str) -> Any:
-    return field(metadata={"axes": letters})
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,37 +35,38 @@ class Projection:
     lift_scale: float
     roundoff: float
 
-    a: Array = _axes("aNN")
-    b: Array = _axes("bMN")
-    f: Array = _axes("fN")
-    sensors: Array = _axes("LN")
-    sensor_offsets: Array = _axes("L")
-    gram: Array = _axes("LL")
-    outputs: Array = _axes("TN")
-    output_offsets: Array = _axes("T")
-    output_norms: Array = _axes("T")
+    a: Annotated[Array, "aNN"]
+    b: Annotated[Array, "bMN"]
+    f: Annotated[Array, "fN"]
+    sensors: Annotated[Array, "LN"]
+    sensor_offsets: Annotated[Array, "L"]
+    gram: Annotated[Array, "LL"]
+    outputs: Annotated[Array, "TN"]
+    output_offsets: Annotated[Array, "T"]
+    output_norms: Annotated[Array, "T"]
 
-    residual_a: Array = _axes("aNK")
-    residual_transposed: Array = _axes("tNK")
-    residual_b: Array = _axes("bMK")
-    residual_f: Array = _axes("fK")
-    residual_sensors: Array = _axes("LK")
-    residual_u: Array = _axes("bNJ")  # b(·, ζ), less its part in U_R
-    b_norms: Array = _axes("b")
+    residual_a: Annotated[Array, "aNK"]
+    residual_transposed: Annotated[Array, "tNK"]
+    residual_b: Annotated[Array, "bMK"]
+    residual_f: Annotated[Array, "fK"]
+    residual_sensors: Annotated[Array, "LK"]
+    residual_u: Annotated[Array, "bNJ"]  # b(·, ζ), less its part in U_R
+    b_norms: Annotated[Array, "b"]
 
     # How far each term may be from the truth's, through round-off or interpolation.
-    slack_a: Array = _axes("a")
-    slack_b: Array = _axes("b")
-    slack_f: Array = _axes("f")
+    slack_a: Annotated[Array, "a"]
+    slack_b: Annotated[Array, "b"]
+    slack_f: Annotated[Array, "f"]
 
     @classmethod
     def axes(cls) -> dict[str, str]:
         """The axes of each array."""
-        return {f.name: f.metadata["axes"] for f in fields(cls) if f.metadata}
+        hints = cls.__annotations__.items()
+        return {name: hint.__metadata__[0] for name, hint in hints if hasattr(hint, "__metadata__")}
 
     def restricted(self, basis: Array) -> "Projection":
         """The model on the subspace of Y_R that has these orthonormal rows."""
-        changed = {}
+        changed: dict[str, Any] = {}
         for name, axes in self.axes().items():
             array = getattr(self, name)
             for axis in (index for index, letter in enumerate(axes) if letter == "N"):

@@ -68,22 +68,22 @@ class ReducedSolution(Solution):
         return Certificate(self._fit, readings, self._weights, self._misfit, norms)
 
     @cached_property
-    def correction(self) -> Any:  # type: ignore[override]
+    def correction(self) -> Any:
         """The coefficients of the correction's expressions, or a Function."""
         return self._problem._as_correction(self._u.dot(self._problem._corrections.basis))
 
     @cached_property
-    def readings(self) -> Array:  # type: ignore[override]
+    def readings(self) -> Array:
         """What the sensors read on the estimated state."""
         return self._weights.dot(self._response.readings)
 
     @cached_property
-    def outputs(self) -> dict[str, Any]:  # type: ignore[override]
+    def outputs(self) -> dict[str, Any]:
         """The named outputs."""
         return self._by_output(self._weights.dot(self._response.outputs()))
 
     @cached_property
-    def norms(self) -> Norms:  # type: ignore[override]
+    def norms(self) -> Norms:
         """The norms of correction, state, misfit and adjoint."""
         u, y, d, p = self._scaled_norms
         lift = self._response.projection.lift_norm

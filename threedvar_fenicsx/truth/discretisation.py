@@ -86,7 +86,7 @@ class Discretisation:
 
     def _checked_riesz(self, is_default: bool) -> tuple[LinearSolver, float]:
         solver, condition = LinearSolver(self.Y, self.Y.product.copy(), self.direct), np.inf
-        if not total(self.comm, np.count_nonzero(self.Y.masked(~(self.Y.diagonal > 0)))):
+        if not total(self.comm, np.count_nonzero(self.Y.masked(1.0 - (self.Y.diagonal > 0)))):
             solver.factorise()
             if not self.direct or solver.is_positive_definite():
                 condition = _condition(solver)

@@ -126,7 +126,7 @@ class Fieldsplit:
         """The solver for a diagonal block: its preconditioner alone where that will do."""
         transpose = field == "p" and not solver.symmetric
         kind = (self._own[field] or self._own["y"]).get("ksp_type")
-        # An inexact block lets corrections in that no sensor sees, and the residual barely shows it.
+        # An inexact block lets in corrections that no sensor sees, which the residual barely shows.
         is_determined = self._problem.U.dimension <= len(self._observation.gram)
         if solver.is_exact or (kind != "preonly" and (kind or not is_determined)):
             return lambda load: solver.solve(load, transpose, verify=solver.is_exact)

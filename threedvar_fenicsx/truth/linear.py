@@ -115,7 +115,7 @@ class LinearSolver:
             defect, size = np.sqrt(self.space.paired(pair, pair))
             if not defect <= 1e-5 * size:
                 raise ConvergenceError(
-                    f"A linear solve did not converge: its relative residual is {defect / size:.1e}."
+                    f"A linear solve did not converge: relative residual {defect / size:.1e}."
                     " Check that the form is coercive, the boundary conditions, and petsc_options."
                 )
             self._is_verified = size > 0

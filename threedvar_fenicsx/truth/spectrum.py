@@ -20,7 +20,7 @@ _ROUGH = 1e-4
 
 
 class Lowest(NamedTuple):
-    """A bracket of the lowest eigenvalue. ``vector`` has unit norm, and ``value`` as its quotient."""
+    """A bracket of the lowest eigenvalue, whose upper end is the quotient of a unit vector."""
 
     bound: float
     value: float
@@ -113,7 +113,9 @@ def lowest(riesz: LinearSolver, matrix: PETSc.Mat, rtol: float, atol: float) -> 
         image = Y.apply(matrix, vector)
         value = float(Y.paired(vector, image))
         defect = image - value * Y.apply(Y.product, vector)
-        return Lowest(value - abs(Y.paired(defect, riesz.solve(defect))) ** 0.5, value, vector)
+        return Lowest(
+            value - abs(float(Y.paired(defect, riesz.solve(defect)))) ** 0.5, value, vector
+        )
 
     def negated(x: Array) -> Array:
         return -Y.apply(matrix, x)

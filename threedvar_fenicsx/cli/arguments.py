@@ -1,0 +1,175 @@
+"""The commands and their options."""
+
+import re
+from argparse import (
+    SUPPRESS,
+    ArgumentParser,
+    ArgumentTypeError,
+    BooleanOptionalAction,
+    Namespace,
+    RawDescriptionHelpFormatter,
+)
+from collections.abc import Callable, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NoReturn
+
+from . import help_texts
+
+_PAIR = re.compile(r"[^-=][^=]*=[-+]?[0-9.][-+0-9.eE]*")
+
+
+class _Parser(ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(formatter_class=RawDescriptionHelpFormatter, allow_abbrev=False, **options)
+        # Before Python 3.14, argparse takes -1e-3 for an option.
+        self._negative_number_matcher = re.compile(r"-\.?[0-9]")
+        self.add_argument("--debug", action="store_true", default=SUPPRESS, help="show tracebacks")
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message[:1].upper()}{message[1:]}. See '{self.prog} --help'.")
+
+
+def parse(words: Sequence[str]) -> Namespace | None:
+    """The options, or None if the help or the version was all that was asked for."""
+    parser = _Parser(
+        prog="threedvar",
+        description="Assimilate sensor readings with a certified reduced model (3D-VAR).",
+        epilog=help_texts.MAIN,
+    )
+    parser.add_argument(
+        "--version", action="version", version=f"threedvar {version('threedvar-fenicsx')}"
+    )
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, summary, epilog, add_options in (
+        ("build", "reduce a model, and save it to one file", help_texts.BUILD, _build),
+        ("info", "describe a saved model", help_texts.INFO, _info),
+        ("simulate", "write synthetic readings", help_texts.SIMULATE, _simulate),
+        ("assimilate", "fit a saved model to readings", help_texts.ASSIMILATE, _assimilate),
+    ):
+        description = f"{summary.capitalize()}."
+        add_options(commands.add_parser(name, help=summary, description=description, epilog=epilog))
+    try:
+        return parser.parse_args(_one_pair_per_option(words), Namespace(debug=False))
+    except SystemExit:
+        return None
+
+
+def _one_pair_per_option(words: Sequence[str]) -> list[str]:
+    """``--mu a=1 b=2`` as two options. With nargs, --mu would swallow a file's name too."""
+    result: list[str] = []
+    for word in words:
+        if len(result) > 1 and result[-2] in ("--mu", "--noise") and _PAIR.fullmatch(word):
+            result.append(result[-2])
+        result.append(word)
+    return result
+
+
+def _whole_number(least: int) -> Callable[[str], int]:
+    def convert(text: str) -> int:
+        if not text.isdecimal() or int(text) < least:
+            raise ArgumentTypeError(f"give a whole number from {least} up, not {text!r}")
+        return int(text)
+
+    return convert
+
+
+def _build(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="thermal-block, rod, or a Python file")
+    add("-o", "--output", type=Path, metavar="FILE", help="where to save (default: <name>.npz)")
+    add("--tol", type=float, help="the relative error bound to reach (default: 1e-5)")
+    add(
+        "--cells",
+        type=_whole_number(4),
+        metavar="N",
+        help="of thermal-block: the cells per side, a multiple of 4 (default: 64)",
+    )
+    add(
+        "--fields",
+        action=BooleanOptionalAction,
+        help="save the mesh and basis, for --vtu and --plot (default: up to 256 MB)",
+    )
+
+
+def _saved_model(parser: ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, metavar="FILE", help="a saved model")
+
+
+def _info(parser: ArgumentParser) -> None:
+    _saved_model(parser)
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def _parameters(parser: ArgumentParser, purpose: str) -> None:
+    parser.add_argument("--mu", action="append", default=[], metavar="NAME=VALUE", help=purpose)
+
+
+def _noise_and_tables(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("noise").add_mutually_exclusive_group().add_argument
+    add(
+        "--noise",
+        action="append",
+        default=[],
+        metavar="STD",
+        help="standard deviations: one number; NAME=VALUE for a sensor, with a number for the "
+        "rest; or a table file with rows 'sensor,std'",
+    )
+    add(
+        "--covariance",
+        type=Path,
+        metavar="FILE",
+        help="a table file with the covariance matrix, under a header of the sensors' names",
+    )
+    add = parser.add_argument_group("reading tables").add_argument
+    add("--decimal", metavar="MARK", help="'.' or ',' (default: as the numbers show)")
+    add("--encoding", metavar="NAME", help="such as cp1250 (default: UTF-8, else Windows-1252)")
+
+
+def _simulate(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    _saved_model(parser)
+    _parameters(parser, "a parameter's value; give one for each")
+    add(
+        "--correction",
+        type=float,
+        nargs="+",
+        metavar="C",
+        help="the coefficient of each of the correction's expressions (default: zero)",
+    )
+    add("--sets", type=_whole_number(1), default=1, metavar="N", help="how many rows (default: 1)")
+    add("--seed", type=_whole_number(0), metavar="N", help="makes the noise repeatable")
+    add("-o", "--output", type=Path, metavar="CSV", help="where to write (default: print)")
+    _noise_and_tables(parser)
+
+
+def _assimilate(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    _saved_model(parser)
+    add("readings", type=Path, metavar="READINGS", help="a CSV, TSV or xlsx file")
+    add("--sheet", help="the sheet of READINGS, by name or by number from 1")
+    _parameters(parser, "a known parameter; give one for each, or --estimate")
+    add(
+        "--lam",
+        required=True,
+        help="the trust in the readings against the model: a positive number, inf, or auto "
+        "(discrepancy principle where the noise is given, else cross-validation)",
+    )
+    add = parser.add_argument_group("estimating parameters").add_argument
+    add("--estimate", action="store_true", help="estimate those that --mu does not give")
+    add(
+        "--cost",
+        choices=("objective", "readings", "misfit"),
+        help="what to minimise: the 3D-VAR cost, the distance of the readings, or the norm of "
+        "the misfit (default)",
+    )
+    add("--starts", type=_whole_number(1), metavar="N", help="how many searches (default: 1)")
+    _noise_and_tables(parser)
+    results = parser.add_argument_group("results")
+    add = results.add_mutually_exclusive_group().add_argument
+    add("--json", action="store_true", help="print a JSON list, with an object per set of readings")
+    add("-q", "--quiet", action="store_true", help="print no table")
+    add = results.add_argument
+    add("--csv", type=Path, metavar="FILE", help="write a row per set")
+    add("--vtu", type=Path, metavar="FILE", help="write the fields for ParaView, a file per set")
+    add("--plot", type=Path, metavar="FILE", help="draw the fit, or a time series (png, pdf, svg)")

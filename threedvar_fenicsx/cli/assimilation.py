@@ -1,0 +1,137 @@
+"""From rows of readings to results, a few at a time, so that memory stays flat."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import batched
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.errors import AccuracyWarning
+from ..core.regularisation import Lam
+from ..online.model import ReducedModel
+from ..online.solution import ReducedSolution
+from .noise import Noise
+from .records import Keys, Record, coefficient_count, record_of, records_of
+from .tables import Row
+
+_CHUNK_SETS = 1024
+_CHUNK_NUMBERS = 500_000  # which limits a chunk where the correction is a large field
+
+
+class Result(NamedTuple):
+    """What became of a row. One that could not be used has an ``error`` in its record."""
+
+    record: Record
+    measured: Array | None = None
+    solution: Callable[[], ReducedSolution] | None = None
+
+
+@dataclass(frozen=True)
+class Assimilation:
+    """What is to be done with each set of readings.
+
+    Attributes:
+        mu: The parameters that are known.
+        search: The options of the estimate of the others.
+    """
+
+    rom: ReducedModel
+    mu: dict[str, float]
+    lam: Lam
+    noise: Noise
+    search: dict[str, Any]
+
+    @property
+    def estimated(self) -> list[str]:
+        return [name for name in self.rom.parameters.names if name not in self.mu]
+
+    @property
+    def has_noise(self) -> bool:
+        return self.noise is not None
+
+    @property
+    def quantities(self) -> dict[Keys, str]:
+        """What is sought: its place in a record, or in a record's ``std``, and its name."""
+        count = coefficient_count(self.rom)
+        return {
+            **{("mu", name): name for name in self.estimated},
+            **{("correction", i): "correction" + f" {i + 1}" * (count > 1) for i in range(count)},
+            **{("outputs", name): name for name in self.rom.output_names},
+        }
+
+    def results(self, table: Iterable[Row]) -> Iterator[Result]:
+        """A result for each row, in order."""
+        rows = _until_unreadable(table)
+        if self.estimated or self.lam == "auto":
+            yield from map(self._alone, rows)
+            return
+        width = self.rom._corrections.basis.shape[1] + len(self.rom.sensors)
+        for chunk in batched(rows, max(1, min(_CHUNK_SETS, _CHUNK_NUMBERS // width))):
+            yield from self._together(chunk)
+
+    def _solve(self, values: Array) -> Any:
+        if not self.estimated:
+            return self.rom.solve(values, mu=self.mu, lam=self.lam, noise=self.noise)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AccuracyWarning)  # the record has `converged`
+            return self.rom.estimate(
+                values, lam=self.lam, noise=self.noise, fixed=self.mu, **self.search
+            )
+
+    def _alone(self, row: Row) -> Result:
+        if row.values is None:
+            return _failure(row, row.error)
+        if np.isnan(row.values).all():
+            return _failure(row, f"Row {row.line}: no sensor has a reading.")
+        try:
+            with np.errstate(all="ignore"):
+                solution = self._solve(row.values)
+                return _success(row, record_of(solution, self.has_noise), lambda: solution)
+        except (ValueError, ArithmeticError) as error:
+            return _failure(row, f"Row {row.line}: {error}")
+
+    def _together(self, rows: Sequence[Row]) -> Iterator[Result]:
+        groups: dict[bytes, dict[int, Array]] = {}
+        for index, row in enumerate(rows):
+            if row.values is not None:
+                groups.setdefault(np.isnan(row.values).tobytes(), {})[index] = row.values
+        solved: dict[int, Result] = {}
+        for group in groups.values():
+            if len(group) == 1:
+                continue
+            try:
+                with np.errstate(all="ignore"):
+                    batch = self._solve(np.array(list(group.values())))
+                    records = list(records_of(batch, self.has_noise))
+            except (ValueError, ArithmeticError):
+                continue  # on its own, each row gets its result or its own message
+            for (index, values), record in zip(group.items(), records, strict=True):
+                solved[index] = _success(rows[index], record, partial(self._solve, values))
+        return (solved.get(index) or self._alone(row) for index, row in enumerate(rows))
+
+
+def _success(row: Row, record: Record, solution: Callable[[], ReducedSolution]) -> Result:
+    if not math.isfinite(record["norms"]["state"] + record["norms"]["misfit"]):
+        return _failure(row, f"Row {row.line}: the readings are too large to compute with.")
+    return Result({"line": row.line, "label": row.label} | record, row.values, solution)
+
+
+def _failure(row: Row, error: str | None) -> Result:
+    return Result({"line": row.line, "label": row.label, "error": error})
+
+
+def _until_unreadable(table: Iterable[Row]) -> Iterator[Row]:
+    """The rows. If the file turns unreadable on the way, those before are not lost."""
+    row = None
+    try:
+        for row in table:
+            yield row
+    except ValueError as error:
+        if row is None:
+            raise
+        yield Row(row.line + 1, "", None, f"{error} The rest of the file was not read.")

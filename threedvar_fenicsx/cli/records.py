@@ -1,0 +1,107 @@
+"""Solutions as plain data, keyed like their attributes: what every form of results is made from."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..core.solution import Norms
+from ..core.uncertainty import Deviations
+from ..online.batch import SolutionBatch
+from ..online.model import ReducedModel
+from ..online.solution import ReducedSolution
+
+type Record = dict[str, Any]
+type Keys = tuple[str | int, ...]
+
+_NORMS = ("norms", "bounds", "paper_bounds")
+_BY_OUTPUT = ("outputs", "output_bounds")
+_SURELY_FINE = 0.01  # a p-value well above the level of the misfit test
+
+
+def coefficient_count(rom: ReducedModel) -> int:
+    """How many expressions the correction has; 0 if it is a field."""
+    return 0 if rom._corrections.drawing else int(rom._corrections.basis.shape[1])
+
+
+def entry(record: Any, keys: Keys) -> Any:
+    """``record[keys[0]][keys[1]]…``, or None where it has no such entry."""
+    try:
+        for key in keys:
+            record = record[key]
+    except (KeyError, TypeError):
+        return None
+    return record
+
+
+def record_of(solution: ReducedSolution, has_noise: bool) -> Record:
+    record = {
+        "mu": solution.mu,
+        "lam": solution.lam,
+        "correction": solution.correction.tolist(),
+        "readings": solution.readings.tolist(),
+        **{name: _by_part(getattr(solution, name)) for name in _NORMS},
+        **{name: getattr(solution, name) for name in _BY_OUTPUT},
+        "certified": solution.certified,
+        "caveat": solution.caveat,
+        "failed": solution.failed,
+        "beta_T": float(solution.beta_T),
+        "converged": bool(solution.converged),
+        "evaluations": solution.evaluations,
+        "on_edge": solution.on_edge,
+        "undetermined": solution.undetermined,
+        "std": None,
+        "posterior_std": None,
+        "misfit_test": None,
+    }
+    if has_noise:
+        record["std"] = _deviations(solution.std)
+        record["misfit_test"] = solution.misfit_test._asdict()
+        # The posterior may be unbounded, or spread over more of U than the model holds.
+        with suppress(ValueError):
+            record["posterior_std"] = _deviations(solution.posterior_std)
+    return record
+
+
+def records_of(batch: SolutionBatch, has_noise: bool) -> Iterator[Record]:
+    """The same for sets with one μ, one λ and the same working sensors, which share most of it."""
+    shared = record_of(batch[0], has_noise)
+    columns = {"correction": batch.correction.tolist(), "readings": batch.readings.tolist()}
+    columns |= {name: _per_set(getattr(batch, name)._asdict()) for name in _NORMS}
+    if shared["outputs"]:
+        columns |= {name: _per_set(getattr(batch, name)) for name in _BY_OUTPUT}
+    if has_noise:
+        columns["misfit_test"] = _misfit_tests(batch, shared["misfit_test"]["expected"])
+    for values in zip(*columns.values(), strict=True):
+        yield shared | dict(zip(columns, values, strict=True))
+
+
+def _by_part(norms: Norms) -> dict[str, float]:
+    return {part: float(value) for part, value in norms._asdict().items()}
+
+
+def _per_set(arrays: dict[str, Any]) -> list[dict[str, float]]:
+    rows = np.column_stack(list(arrays.values())).tolist()
+    return [dict(zip(arrays, row, strict=True)) for row in rows]
+
+
+def _deviations(deviations: Deviations) -> Record:
+    correction = deviations.correction.tolist()
+    return {"mu": deviations.mu, "correction": correction, "outputs": deviations.outputs}
+
+
+def _misfit_tests(batch: SolutionBatch, expected: float) -> list[Record]:
+    """The whole test costs a solve, so it is left to the sets that might fail it."""
+    squares = batch.norms.misfit**2
+    chances = special.chdtrc(max(expected, 1.0), squares)
+    passed = {"too_large": False, "suspect": None}
+    return [
+        {"chi_squared": square, "expected": expected, "p_value": chance, **passed}
+        if chance > _SURELY_FINE
+        else batch[index].misfit_test._asdict()
+        for index, (square, chance) in enumerate(
+            zip(squares.tolist(), chances.tolist(), strict=True)
+        )
+    ]

@@ -1,0 +1,43 @@
+"""``threedvar simulate``: synthetic readings, in a table that ``assimilate`` reads back."""
+
+import csv
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..core.files import atomic_write
+from ..loading import load
+from ..online.model import ReducedModel
+from . import console
+from .headings import SensorNames, spreadsheet_text
+from .noise import covariance_of, noise_files, read_noise
+from .options import check_outputs, named_values, number_in
+
+
+def run(arguments: Namespace) -> int:
+    check_outputs([arguments.output], [arguments.file, *noise_files(arguments)])
+    rows = _rows(load(arguments.file), arguments)
+    if arguments.output:
+        with atomic_write(arguments.output, "w", encoding="utf-8", newline="") as stream:
+            csv.writer(stream, lineterminator="\n").writerows(rows)
+    else:
+        csv.writer(sys.stdout, lineterminator="\n").writerows(rows)
+    return console.FINE
+
+
+def _rows(rom: ReducedModel, arguments: Namespace) -> Iterator[list[Any]]:
+    names = rom.sensors.names
+    exact = rom.forward(named_values("--mu", arguments.mu), arguments.correction)
+    # Zero is no weight for a misfit, but it is the natural start of a series of noise levels.
+    is_zero = list(map(number_in, arguments.noise)) == [0]
+    noise = None if is_zero else read_noise(arguments, names)
+    factor = None if noise is None else np.linalg.cholesky(covariance_of(noise, names))
+    random, sensors = np.random.default_rng(arguments.seed), SensorNames(names)
+    heading = next((word for word in ("label", "set", "run") if sensors.find(word) is None), "")
+    yield [heading, *map(spreadsheet_text, names)]
+    for label in range(1, arguments.sets + 1):
+        error = 0.0 if factor is None else factor @ random.standard_normal(len(names))
+        yield [label, *(exact + error).tolist()]

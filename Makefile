@@ -7,8 +7,7 @@ TIME_LIMIT ?= 900
 # Followed by the extra of pyproject.toml that a command needs, and then the command.
 WITH := bash .ci/with-environment
 LIMITED := timeout --foreground --kill-after=10 $(TIME_LIMIT)
-# A rank that fails leaves the others waiting for it, so it reports at once.
-MPI_PYTEST := python -m pytest -q --exitfirst -p no:cacheprovider
+MPI_PYTEST := python -m pytest -q -p no:cacheprovider
 
 .PHONY: help demo test paper bench docs lint clean
 .NOTPARALLEL:

@@ -101,9 +101,13 @@ def outside(venv):
     print(executable.resolve() if Path(venv) in executable.parents else executable)
 
 
-def site_line():
-    """Print a line for a .pth file that gives another environment this one's packages."""
+def site_lines():
+    """Print a .pth file that gives another environment this one's packages."""
     print(f"import site; site.addsitedir({sysconfig.get_path('purelib')!r})")
+    # mpi4py looks for an MPI that pip installed only under the running environment's prefix.
+    library = next(Path(sys.prefix).glob("lib/libmpi.so.*"), None)
+    if library and sys.prefix != sys.base_prefix:
+        print(f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {str(library)!r})")
 
 
 def pins():
@@ -117,7 +121,7 @@ QUESTIONS = {
     "tools": tools,
     "isolated": isolated,
     "outside": outside,
-    "site": site_line,
+    "site": site_lines,
     "pins": pins,
 }
 

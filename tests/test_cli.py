@@ -171,7 +171,7 @@ def test_every_form_of_noise(run, rod, measured):
         (std, "--noise", "0.2", "X10=0.5", "--noise", "x14=0.4"),
         (std, "--noise", write("a.csv", [["sensor", "std"], *zip(names, std[order], strict=True)])),
         (std, "--noise", write("b.csv", [NAMES, std])),
-        (full, "--covariance", write("c.csv", named)),
+        (full, "--covariance", write("c.csv", [row[::-1] for row in named])),
         (full, "--covariance", write("d.csv", [names, *full[order][:, order]])),
         (full, "--covariance", write("e.csv", lower)),
     ):

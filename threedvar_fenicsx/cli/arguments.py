@@ -10,7 +10,7 @@ from argparse import (
     RawDescriptionHelpFormatter,
 )
 from collections.abc import Callable, Sequence
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -37,9 +37,7 @@ def parse(words: Sequence[str]) -> Namespace | None:
         description="Assimilate sensor readings with a certified reduced model (3D-VAR).",
         epilog=help_texts.MAIN,
     )
-    parser.add_argument(
-        "--version", action="version", version=f"threedvar {version('threedvar-fenicsx')}"
-    )
+    parser.add_argument("--version", action="version", version=f"threedvar {_version()}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, summary, epilog, add_options in (
         ("build", "reduce a model, and save it to one file", help_texts.BUILD, _build),
@@ -53,6 +51,13 @@ def parse(words: Sequence[str]) -> Namespace | None:
         return parser.parse_args(_one_pair_per_option(words), Namespace(debug=False))
     except SystemExit:
         return None
+
+
+def _version() -> str:
+    try:
+        return version("threedvar-fenicsx")
+    except PackageNotFoundError:
+        return "(run from its source, not installed)"
 
 
 def _one_pair_per_option(words: Sequence[str]) -> list[str]:

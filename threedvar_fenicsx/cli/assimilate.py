@@ -45,17 +45,20 @@ class _Tally:
         self.caveat = self.caveat or record["caveat"]
 
     def warnings(self) -> Iterator[str]:
-        sets = f"of {self.used} set{'s' * (self.used > 1)}"
+        def share(count: int) -> str:
+            return f" in {count} of {self.used} sets" * (self.used > 1)
+
         if self.bad:
             rows = f"{self.bad} rows could not be used. The first:"
             yield f"{rows if self.bad > 1 else 'One row could not be used.'} {self.first_error}"
         if self.not_converged:
             yield (
-                f"The estimate did not converge for {self.not_converged} {sets}. Try --starts, fix "
+                f"The estimate did not converge{share(self.not_converged)}. Try --starts, fix "
                 "some parameters with --mu, or give --lam a number."
             )
         if self.too_large:
-            yield f"The misfit is too large for the stated noise in {self.too_large} {sets}."
+            chance = " Chance alone does that to one set in 1,000." * (self.used >= 100)
+            yield f"The misfit is too large for the stated noise{share(self.too_large)}.{chance}"
         if self.caveat:
             yield f"The bounds are not certified: {self.caveat}."
 

@@ -47,7 +47,8 @@ def prepared() -> Iterator[None]:
 
 def printable(text: str) -> str:
     """Text on one line, without the control codes that a terminal would act on."""
-    return "".join(sign if sign.isprintable() else "?" for sign in " ".join(text.split()))
+    line = " ".join(text.split())
+    return line if line.isprintable() else "".join(s if s.isprintable() else "?" for s in line)
 
 
 def say(kind: str, text: str) -> None:

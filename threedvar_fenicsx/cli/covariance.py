@@ -11,6 +11,7 @@ from .cells import Grid, Notes, Record, listed, place
 from .headings import SensorNames
 from .layouts import named_sensors
 from .numbers import checked_decimal, is_comment, number_format
+from .rows import note_unknown_columns
 from .table_files import TableFile, best_grid, errors_naming
 
 
@@ -19,8 +20,8 @@ def read_covariance(
 ) -> Array:
     """The matrix, in the order of ``names``.
 
-    Its rows start with a sensor's name, or else follow the order of the columns. One triangle may
-    be left blank.
+    Its rows have a sensor's name, or else follow the order of the columns. One triangle may be
+    left blank.
     """
     sensors, decimal = SensorNames(names), checked_decimal(decimal)
     with errors_naming(path):
@@ -30,7 +31,7 @@ def read_covariance(
             raise ValueError(f"No sensor is named. Head the columns with {listed(names, most=6)}.")
         header = _header(grid, sensors)
         columns = _columns(header, sensors)
-        rows = _rows(grid, header, columns, sensors)
+        rows = _rows(grid, header, columns, sensors, notes)
         cells = [[row.cells[c] if row.cell(c) else "" for c in columns] for row in rows]
         numbers = number_format(cells, decimal, grid, notes)
         matrix = np.empty((len(names), len(names)))
@@ -65,23 +66,27 @@ def _columns(header: Record, sensors: SensorNames) -> list[int]:
     return [found.index(index) for index in range(len(sensors))]
 
 
-def _rows(grid: Grid, header: Record, columns: list[int], sensors: SensorNames) -> list[Record]:
+def _rows(
+    grid: Grid, header: Record, columns: list[int], sensors: SensorNames, notes: Notes
+) -> list[Record]:
     """The row of each sensor."""
     records = (row for row in grid.below(header.line) if not is_comment(row.cells))
     rows = list(islice(records, 2 * len(header.cells)))
     for row in rows:
         if fault := grid.width_fault(row, header, 1):
             raise ValueError(fault)
-    for column in range(min(columns)):
+    for column in sorted(set(range(len(header.cells))) - set(columns)):
         found = [sensors.find(row.cell(column)) for row in rows]
         if set(found) == {None}:
             continue
         if wrong := [name for index, name in enumerate(sensors.names) if found.count(index) != 1]:
             raise ValueError(f"Column {column + 1} needs exactly one row for {listed(wrong)}.")
+        note_unknown_columns(header, [column, *columns], notes)
         return [rows[found.index(index)] for index in range(len(sensors))]
     if len(rows) != len(sensors):
         raise ValueError(
             f"The matrix needs {len(sensors)} rows below its header, one per sensor. For standard "
             "deviations, use --noise."
         )
+    note_unknown_columns(header, columns, notes)
     return [rows[sorted(columns).index(column)] for column in columns]

@@ -138,7 +138,8 @@ def _draw_fit(figure: Figure, task: Assimilation, result: Result) -> None:
     if drawing:
         state = drawing.at_points(rom._vectors(result.solution())["state"])
         draw_field(figure, grid[:, 1], drawing, state, rom.sensors)
-    settings = [record["label"], numbers(record["mu"], 5), f"λ = {record['lam']:.3g}"]
+    label = record["label"] and f"Set {record['label']}"
+    settings = [label, numbers(record["mu"], 5), f"λ = {record['lam']:.3g}"]
     lines = [", ".join(filter(None, settings)), "; ".join(remarks(record))]
     width = int(10 * figure.get_figwidth())
     figure.suptitle("\n".join(fill(shorten(line, 2 * width), width) for line in lines if line))

@@ -14,7 +14,7 @@ _MOST_COEFFICIENTS = 6  # on a set's line; beyond that, the correction's norm st
 _LEGEND = {
     "noise std": "the scatter over repeated measurements",
     "posterior std": "the Bayesian posterior's spread, for a prior variance λ",
-    "reduction bound": "the largest distance from the finite-element solution at these parameters",
+    "reduction bound": "how far the finite-element solution at these parameters can be",
 }
 
 
@@ -124,11 +124,11 @@ def _columns(task: Assimilation) -> Iterator[_Column]:
             if task.has_noise:
                 yield _Column("noise std", ("std", *keys), 3)
             if keys[0] == "outputs":
-                yield _Column("bound", ("output_bounds", keys[1]), 2)
+                yield _Column("red. bound", ("output_bounds", keys[1]), 2)
     if is_summed_up:
         yield _Column("correction norm", ("norms", "correction"), 6)
     yield _Column("misfit", ("norms", "misfit"), 3)
-    yield _Column("state bound", ("bounds", "state"), 2)
+    yield _Column("state red. bound", ("bounds", "state"), 2)
 
 
 def _series(task: Assimilation, records: Iterable[Record], label_width: int) -> Iterator[str]:

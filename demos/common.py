@@ -1,4 +1,4 @@
-"""What the demos share: their command line, and printing and drawing under MPI."""
+"""What the demos share: their command line, and printing, checking and drawing under MPI."""
 
 import argparse
 from pathlib import Path
@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import matplotlib
 import numpy as np
+import ufl
 from dolfinx import fem
 from matplotlib.tri import Triangulation
 
@@ -40,6 +41,23 @@ def say(*args: object) -> None:
     """Print on rank 0. Every rank evaluates the arguments, so they may be collective."""
     if is_root:
         print(*args, flush=True)
+
+
+def check_bounds(reduced, exact, a: ufl.Form) -> None:
+    """Print the bounds of a reconstructed solution beside its distance from the truth problem's.
+
+    The state's norm is that of a model's default product: ``a`` with every Parameter at its
+    initial value, the centre of its range. Collective.
+    """
+    difference = exact.state.copy()
+    difference.x.array[:] -= reduced.state.x.array
+    square = fem.assemble_scalar(fem.form(a(difference, difference)))
+    error, size = MPI.COMM_WORLD.allreduce(square) ** 0.5, exact.norms.state
+    say("Distance from the finite-element 3D-VAR solution:")
+    say(f"  state (relative): error {error / size:.2e}, bound {reduced.bounds.state / size:.2e}")
+    for name, value in reduced.outputs.items():
+        error = abs(value - exact.outputs[name])
+        say(f"  {name}: error {error:.2e}, bound {reduced.output_bounds[name]:.2e}")
 
 
 def gather_triangles(function: fem.Function) -> tuple[Triangulation, np.ndarray] | None:

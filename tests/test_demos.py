@@ -1,0 +1,81 @@
+"""The application demos run on two ranks, and find what was hidden in their synthetic data."""
+
+import os
+import re
+import subprocess
+from pathlib import Path
+
+import matplotlib.image
+import meshio
+import numpy as np
+import pytest
+
+DEMOS = Path(__file__).parents[1] / "demos"
+NUMBER = r"-?\d+\.?\d*(?:e[-+]\d+)?"
+
+
+@pytest.fixture
+def run(mpirun, tmp_path):
+    """Run a demo and check what all have in common. Gives its text and its ParaView file."""
+
+    def run_demo(name):
+        folder = tmp_path / "new" / "results"
+        command = [*mpirun(2), DEMOS / f"{name}.py", "--small", "--output", folder]
+        done = subprocess.run(
+            command, env=os.environ, cwd=tmp_path, capture_output=True, text=True, timeout=280
+        )
+        assert done.returncode == 0, done.stderr
+        assert "Warning" not in done.stderr
+        assert done.stdout.count("ReducedModel") == 1  # only rank 0 prints
+        pairs = np.array(re.findall(r"error (\S+), bound (\S+)", done.stdout), dtype=float)
+        assert len(pairs) == 2  # the state and one output
+        assert (pairs[:, 0] <= pairs[:, 1]).all()
+        assert 0 < pairs[0, 1] < 0.01
+        assert matplotlib.image.imread(folder / f"{name}.png").std() > 0.1
+        return done.stdout, folder / f"{name}.vtu"
+
+    return run_demo
+
+
+def after(label, text):
+    """The numbers between a label and the end of its line."""
+    return [float(n) for n in re.findall(NUMBER, text.split(label)[1].splitlines()[0])]
+
+
+def test_plate_reproduces_nafems_t4_and_finds_the_deposit(run):
+    text, path = run("plate")
+    assert after("Clean plate: T(0.6, 0.2) =", text)[0] == pytest.approx(18.25, abs=0.02)
+    estimate, _, actual = after("Fouled plate: T(0.6, 0.2) =", text)
+    assert actual > 28 and estimate == pytest.approx(actual, abs=1)
+    assert 0.18 < after("largest blocked flux:", text)[0] < 0.42  # the deposit's extent
+    drawn = meshio.read(path)
+    assert drawn.point_data["state"][np.isclose(drawn.points[:, 1], 0)] == pytest.approx(100)
+
+
+def test_pollutant_finds_the_larger_leak_and_the_total_rate(run):
+    text, path = run("pollutant")
+    assert after("Outflow of pollutant:", text)[0] == pytest.approx(6 + 4, rel=0.1)
+    source = meshio.read(path.with_stem("pollutant_correction"))
+    peak = source.points[source.point_data["correction"].argmax(), :2]
+    assert np.linalg.norm(peak - (50, 38)) < 20  # half the distance between two buoys
+    assert after("Strongest source:", text)[:2] == pytest.approx(peak, abs=0.5)
+    assert meshio.read(path).point_data["state"].max() > 0.3
+
+
+def test_bracket_finds_the_load_and_the_wall(run):
+    text, path = run("bracket")
+    truths = {"outwards (N):": 1500, "downwards (N):": 6000, "(N m):": 48, "(Pa/m):": 2e12}
+    for label, actual in truths.items():
+        estimate, deviation, _ = after(label, text)
+        assert abs(estimate - actual) <= 3 * deviation < 0.2 * actual
+    drawn = meshio.read(path)
+    assert drawn.points[drawn.point_data["state"][:, 1].argmin(), 0] == pytest.approx(0.2)
+
+
+def test_heat_sink_finds_the_power_and_the_cooling(run):
+    text, path = run("heat_sink")
+    assert after("Chip power:", text)[0] == pytest.approx(20 + 12, rel=0.1)
+    assert after("Heat transfer:", text)[0] == pytest.approx(90, rel=0.1)
+    drawn = meshio.read(path)
+    hottest = drawn.points[drawn.point_data["state"].argmax()]
+    assert np.linalg.norm(hottest - (20, 32, 0)) < 4  # the larger core

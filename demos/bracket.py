@@ -97,13 +97,13 @@ def von_mises(displacement):
 
 fields = [gather_triangles(von_mises(state)) for state in (real, solution.state)]
 if is_root:
-    figure, axes = plt.subplots(1, 2, figsize=(11.4, 4), sharey=True, layout="constrained")
+    figure, axes = plt.subplots(1, 2, figsize=(11.4, 4.3), sharey=True, layout="compressed")
     loads = TRUE_LOAD, solution.correction
     for axis, (grid, values), (out, down, turn) in zip(axes, fields, loads, strict=True):
         colours = axis.tricontourf(grid, values / 1e6, np.arange(0, 81, 10), extend="max")
         contact = PAD_CENTRE + turn / down
         axis.quiver(contact, 0.12, out, -down, pivot="tip", scale=2.4e5, scale_units="x")
-        axis.text(contact - 0.01, 0.133, f"{np.hypot(out, down):.0f} N", ha="right")
+        axis.text(contact - 0.01, 0.133, f"{down:.0f} N down, {out:.0f} N out", ha="right")
         axis.axvspan(-0.008, 0, facecolor="0.85", hatch="//")
         axis.set(xlabel="x (m)", aspect="equal", xlim=(-0.008, 0.21), ylim=(-0.005, 0.15))
     for place, angle in zip(gauges, np.radians(list(gauges.values())), strict=True):
@@ -113,5 +113,5 @@ if is_root:
     axes[1].legend([strip, dial], ["strain gauge", "dial gauge"], loc="lower right")
     axes[0].set(title="Truth", ylabel="y (m)")
     axes[1].set(title="Estimate")
-    figure.colorbar(colours, ax=axes, label="von Mises stress (MPa)", shrink=0.9)
+    figure.colorbar(colours, ax=axes, label="von Mises stress (MPa)")
     figure.savefig(options.output / "bracket.png")

@@ -90,9 +90,7 @@ def test_no_bound_is_below_its_error(kind, case, options):
             lam, noise = lam * 1e-2, 0.05 * np.abs(readings) + 0.01 * np.abs(readings).mean()
         if trial % 4 > 1:
             readings[trial % len(readings)] = np.nan
-        _, solution = assert_bounded(
-            case.model, rom, case.truth, readings, mu=mu, lam=lam, noise=noise
-        )
+        _, solution = assert_bounded(rom, case.truth, readings, mu=mu, lam=lam, noise=noise)
         assert np.isfinite(solution.bounds).all()
         assert solution.certified == (kind is not zoo.non_affine)
 
@@ -100,7 +98,7 @@ def test_no_bound_is_below_its_error(kind, case, options):
 def test_the_tolerance_is_reached(case, reduced):
     assert reduced.report.reached < 1e-5
     mu, readings = case.draw(np.random.default_rng(5))
-    _, solution = assert_bounded(case.model, reduced, case.truth, readings, mu=mu, lam=case.lam)
+    _, solution = assert_bounded(reduced, case.truth, readings, mu=mu, lam=case.lam)
     assert solution.bounds.state < 1e-3 * solution.norms.state
 
 
@@ -164,7 +162,7 @@ def test_a_saved_model_gives_the_same(kind, case, reduced, shared_path):
     found, expected = (m.solve(readings, mu=mu, lam=case.lam) for m in (loaded, reduced))
     assert_allclose(found.bounds, expected.bounds, rtol=1e-6)
     assert_allclose(found.norms, expected.norms, rtol=1e-12)
-    assert_bounded(whole.model, loaded, whole.truth, readings, mu=mu, lam=case.lam)
+    assert_bounded(loaded, whole.truth, readings, mu=mu, lam=case.lam)
     assert_allclose(
         whole.sensors.read(loaded.reconstruct(found).state), expected.readings, rtol=1e-9
     )

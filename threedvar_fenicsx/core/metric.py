@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 from scipy.linalg import cholesky, solve_triangular
 
 from .arrays import EPS, Array, first_dependent
-from .sensors import PerSensor, per_sensor
 
 
 class Metric:
@@ -59,9 +58,9 @@ class Data(NamedTuple):
     metric: Metric
 
 
-def noise_covariance(noise: PerSensor, names: Sequence[str], working: NDArray[np.bool_]) -> Array:
+def noise_covariance(values: Array, names: Sequence[str], working: NDArray[np.bool_]) -> Array:
     """The covariance for one standard deviation, one per sensor, or a covariance matrix."""
-    values, count = per_sensor(noise, names, "noise levels"), len(names)
+    count = len(names)
     if values.shape in ((), (count,)):
         deviations = np.broadcast_to(values, count)
         if len(bad := np.flatnonzero(working & ~(np.isfinite(deviations) & (deviations > 0)))):

@@ -15,7 +15,7 @@ from .metric import Data, Metric, noise_covariance
 from .parameters import ParameterBox, Values
 from .regularisation import Lam, checked_lam, choose_lam
 from .response import Response
-from .sensors import PerSensor, SensorLayout, checked_readings
+from .sensors import PerSensor, SensorLayout, checked_readings, per_sensor
 from .solution import Solution
 
 _GIVEN = Search()
@@ -76,9 +76,10 @@ class Problem[S: Solution](ABC):
         working = ~np.isnan(readings if readings.ndim == 1 else readings[0])
         if not working.any():
             raise ValueError("Every reading of a set is NaN: at least one sensor must work.")
-        key = (working.tobytes(), noise if isinstance(noise, float | None) else object())
+        levels = None if noise is None else per_sensor(noise, names, "noise levels")
+        key = (working.tobytes(), None if levels is None else (levels.shape, levels.tobytes()))
         if key != self._last_metric[0]:
-            covariance = None if noise is None else noise_covariance(noise, names, working)
+            covariance = None if levels is None else noise_covariance(levels, names, working)
             self._last_metric = key, Metric(self._gram, working, covariance)
         return Data(np.where(working, readings, 0.0), self._last_metric[1])
 

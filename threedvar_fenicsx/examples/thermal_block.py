@@ -68,9 +68,11 @@ class ThermalBlock:
         return tdv.Model(f=source, correction=correction, **self._shared)
 
     def library(self, points: int = 97) -> tdv.GaussianSensors:
-        """The paper's candidates: Gaussians of width 0.01 on a regular grid."""
+        """The paper's candidates: Gaussians of width 0.01 on a grid, named by their place in %."""
         axis = np.linspace(0.02, 0.98, points)
-        return tdv.GaussianSensors(self.V, [(x, y) for y in axis for x in axis], 0.01)
+        centres = [(x, y) for y in axis for x in axis]
+        names = [f"x{100 * x:02.0f}y{100 * y:02.0f}" for x, y in centres] if points <= 97 else None
+        return tdv.GaussianSensors(self.V, centres, 0.01, names)
 
     def true_state(self) -> fem.Function:
         """The state for ``MU_TRUE`` and the true flux, which no cubic can match."""

@@ -34,6 +34,11 @@ class Basis:
                 break
         return coordinates
 
+    def remainder_gram(self, vectors: Array) -> Array:
+        """The Gram matrix of what the vectors have outside the span."""
+        self._remove(rest := np.array(vectors), 0)
+        return self._space.inner(rest, rest)
+
     def _sweep(self, vectors: Array, floors: Array) -> Array:
         """Orthogonalise once against the basis, all at once, and then among themselves."""
         old = self._count

@@ -36,7 +36,7 @@ class Cells:
 
     def push_forward(self, cells: Indices, reference: Array) -> tuple[Array, Array]:
         """The images of some reference points per cell, and the tangents there, one per row."""
-        table = self._shape.tabulate(1, np.ascontiguousarray(reference.reshape(-1, self.dim)))
+        table = tabulate(self._shape, 1, reference.reshape(-1, self.dim))
         values = (
             table.reshape(self.dim + 1, *reference.shape[:2], self._shape.dim) @ self.nodes[cells]
         )
@@ -66,20 +66,32 @@ class Cells:
 
     def _pull_back(self, cells: Indices, targets: Array) -> tuple[Array, Any]:
         """Newton's method for the reference coordinates, and whether they are inside the cell."""
-        reference = np.tile(basix.geometry(self.kind).mean(axis=0), (len(cells), 1, 1))
+        reference = np.tile(basix.geometry(self.kind).mean(axis=0), (len(cells), 1))
+        gap, size, moving = np.empty(len(cells)), np.empty(len(cells)), np.arange(len(cells))
         for _ in range(30):
-            images, tangents = self.push_forward(cells, reference)
-            gaps = targets[:, None] - images
-            steps = gaps @ np.linalg.pinv(tangents[:, 0])
-            if not (np.abs(steps) > 1e-14).any():
+            images, tangents = self.push_forward(cells[moving], reference[moving, None])
+            gaps, lengths = targets[moving] - images[:, 0], row_norms(tangents[:, 0])
+            gap[moving], size[moving] = row_norms(gaps), lengths.min(axis=1)
+            # Outside its cell a map may fold, so the normal equations are regularised.
+            lengths += np.finfo(float).tiny
+            units = tangents[:, 0] / lengths[..., None]
+            normal = units @ units.mT + 4 * EPS * np.eye(self.dim)
+            steps = np.linalg.solve(normal, units @ gaps[..., None])[..., 0] / lengths
+            before = reference[moving]
+            reference[moving] = np.clip(before + steps, -0.5, 1.5)
+            if not len(moving := moving[row_norms(reference[moving] - before) > _INSIDE / 100]):
                 break
-            reference = np.clip(reference + steps, -0.5, 1.5)
-        reference, size = reference[:, 0], row_norms(tangents[:, 0]).min(axis=1)
         # A small cell far from the origin has few digits of its own.
         slack = _INSIDE + 16 * EPS * np.abs(targets).max(axis=1) / size
         upper = reference.sum(axis=1) if self.is_simplex else reference.max(axis=1)
         inside = (reference.min(axis=1) >= -slack) & (upper <= 1 + slack)
-        return reference, inside & (row_norms(gaps[:, 0]) <= slack * size)
+        return reference, inside & (gap <= slack * size)
+
+
+def tabulate(element: Any, order: int, points: Array) -> Array:
+    """A scalar element's basis and its derivatives, by derivative, point and function."""
+    padded = np.ascontiguousarray(points if len(points) else np.zeros((1, points.shape[1])))
+    return element.tabulate(order, padded)[:, : len(points), :, 0]  # Basix needs a point
 
 
 def cell_labels(domain: mesh.Mesh) -> Indices:
@@ -98,6 +110,11 @@ def scalar_parts(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
     return [leaf for i in range(V.num_sub_spaces) for leaf in scalar_parts(V.sub(i))] or [V]
 
 
+def is_scalar_lagrange(V: fem.FunctionSpace) -> bool:
+    """Whether the basis on every cell is that of the reference cell."""
+    return not V.value_shape and not V.element.needs_dof_transformations
+
+
 def scalar_basis(V: fem.FunctionSpace, component: int | None) -> tuple[Any, Indices]:
     """The Basix element of one component of a Lagrange space, and its entries on each cell."""
     if not isinstance(V, fem.FunctionSpace) or len(V.component()):
@@ -110,6 +127,6 @@ def scalar_basis(V: fem.FunctionSpace, component: int | None) -> tuple[Any, Indi
             f"component must be one of {list(range(len(parts)))} for this space, not {component!r}."
         )
     part = parts[component]
-    if part.value_shape or part.element.needs_dof_transformations:
+    if not is_scalar_lagrange(part):
         raise ValueError("Point and Gaussian sensors need Lagrange elements. Use FormSensors.")
     return part.element.basix_element, np.array(part.dofmap.list)

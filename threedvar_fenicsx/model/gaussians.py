@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from ..core.arrays import Array, Indices, row_norms
-from .cells import Cells
+from .cells import Cells, tabulate
 
 _REACH = 6.0  # in σ; the density has fallen to 2e-8 of its peak
 _LONGEST_EDGE = 3.0  # in σ
@@ -41,7 +41,7 @@ def gaussian_entries(
         reference, density = _to_reference(cells, boxes, points)
         images, tangents = cells.push_forward(boxes.cells, reference)
         weights = peak * weights * density * _volume(tangents) * boxes.size.prod(axis=1)[:, None]
-        basis = element.tabulate(0, reference.reshape(-1, cells.dim))[0, :, :, 0]
+        basis = tabulate(element, 0, reference.reshape(-1, cells.dim))[0]
         entries, slots = np.unique(dofs[boxes.cells], return_inverse=True)
         slots = np.repeat(slots.reshape(len(boxes.cells), -1), len(points), axis=0)
         weighted = sparse.csc_array(

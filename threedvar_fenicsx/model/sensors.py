@@ -12,7 +12,7 @@ from scipy import sparse
 
 from ..core.arrays import Array, Indices
 from ..core.sensors import SensorLayout
-from .cells import Cells, scalar_basis
+from .cells import Cells, scalar_basis, tabulate
 from .gaussians import gaussian_entries
 from .operators import assemble_row, require_form
 from .parallel import prepare_process, require_same, total
@@ -93,7 +93,7 @@ class PointSensors(Sensors):
         positions = _checked_points(V, points)
         labels = _checked_names(names, len(positions))
         which, cells, reference = _locate(Cells(V.mesh), positions, labels)
-        values = element.tabulate(0, np.ascontiguousarray(reference))[0, :, :, 0]
+        values = tabulate(element, 0, reference)[0]
         entries = np.repeat(which, dofs.shape[1]), dofs[cells].ravel(), values.ravel()
         super().__init__(V, _distributed(V, len(positions), [entries]), labels, positions)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core.arrays import Array, Indices, first_largest, row_norms
 from ..core.greedy import Outcome, greedy
+from ..model.basis import Basis
 from ..model.parallel import shared
 from ..online.coercivity import Coercivity
 from ..truth.discretisation import Forward
@@ -14,7 +15,8 @@ from .projector import Projector
 
 _CHUNK_BYTES = 4e6  # of reduced matrices formed at once
 _TINY = np.finfo(float).tiny
-_ROUNDOFF = "round-off allows no better (raise tol)"
+_SHARE = 0.1
+ROUNDOFF = "round-off allows no better (raise tol)"
 
 
 class Points(NamedTuple):
@@ -62,11 +64,15 @@ class Stage(ABC):
         """The bounds, by parameter and load."""
 
     @abstractmethod
-    def enrich(self, point: Points, load: int) -> int:
-        """Add what is missing for one load at one parameter, and say how much that was."""
+    def snapshots(self, point: Points, loads: Indices) -> Array:
+        """What should be in the space, for some loads at one parameter."""
 
-    def size(self) -> int:
-        return len(self.projector.basis)
+    @property
+    def basis(self) -> Basis:
+        return self.projector.basis
+
+    def add(self, vectors: Array) -> int:
+        return self.projector.add_states(vectors)
 
     def worst_errors(self, points: Points, indices: Indices) -> Array:
         """The largest bound at each of some parameters. The ranks share the work."""
@@ -83,25 +89,22 @@ class Stage(ABC):
         comm = self.projector.problem.comm
 
         def enrich_at(index: int) -> str | None:
-            point, level = points.take(slice(index, index + 1)), None
-            while self.size() < self.max_size:
-                errors = comm.bcast(self.errors(point)[0])
-                # While its factorisation is at hand, a parameter gives all loads that are nearly
-                # as bad as its worst.
-                if level is not None and errors.max() <= level:
-                    return None
-                if not self.enrich(point, first_largest(errors)):
-                    return _ROUNDOFF if level is None else None
-                level = level or max(tol, min(errors.max(), 1.0) * self.SHARE)
-            return None if level else f"max_size = {self.max_size} was reached (raise it, or tol)"
+            if (room := self.max_size - len(self.basis)) <= 0:
+                return f"max_size = {self.max_size} was reached (raise it, or tol)"
+            point = points.take(slice(index, index + 1))
+            errors = comm.bcast(self.errors(point)[0])
+            # While its factorisation is at hand, a parameter gives all loads that are nearly as
+            # bad as its worst. Adding them together also saves passes over the bases.
+            level = min(max(tol, min(errors.max(), 1.0) * _SHARE), errors.max() / 1.01)
+            vectors = self.snapshots(point, loads := np.flatnonzero(errors > level))
+            chosen = _pivots(self.basis.remainder_gram(vectors), errors[loads], level)
+            return None if self.add(vectors[chosen[:room]]) else ROUNDOFF
 
         def errors(indices: Indices) -> Array:
             return self.worst_errors(points, indices)
 
         label = f"Greedy for the {self.name}"
         return greedy(errors, enrich_at, len(points.mu), tol, label, comm.rank == 0)
-
-    SHARE = 0.1
 
     def _solve(
         self, points: Points, loads: Array, residuals: Array, transpose: bool
@@ -121,6 +124,16 @@ class Stage(ABC):
         return solutions, (residuals - images.reshape(residuals.shape)) / points.alpha[
             :, None, None
         ]
+
+
+def _pivots(gram: Array, errors: Array, level: float) -> list[int]:
+    """The worst loads in turn, as long as those chosen before leave an error above ``level``."""
+    weights = errors / np.sqrt(np.maximum(gram.diagonal(), _TINY))
+    rest, chosen = weights[:, None] * gram * weights, []
+    while rest.diagonal().max() > level**2:
+        chosen.append(pivot := first_largest(rest.diagonal()))
+        rest = rest - np.outer(rest[pivot], rest[pivot]) / rest[pivot, pivot]
+    return chosen
 
 
 def _relative(errors: Array, sizes: Array) -> Array:
@@ -161,10 +174,10 @@ class States(Stage):
         )
         return _relative(errors, sizes)
 
-    def enrich(self, point: Points, load: int) -> int:
-        f, b = self.projector.f, self.projector.b
-        source = point.theta_b @ b.rows[:, load - 1] if load else point.theta_f @ f.rows[:, 0]
-        return self.projector.add_states(self.forward.at(point.mu[0]).solve(source))
+    def snapshots(self, point: Points, loads: Indices) -> Array:
+        f, b = self.projector.f.rows, self.projector.b.rows
+        sources = [point.theta_b @ b[:, i - 1] if i else point.theta_f @ f[:, 0] for i in loads]
+        return self.forward.at(point.mu[0]).solve(np.vstack(sources))
 
 
 class Adjoints(Stage):
@@ -189,9 +202,9 @@ class Adjoints(Stage):
         adjoints, residuals = self.solve(points)
         return _relative(row_norms(residuals), row_norms(adjoints))
 
-    def enrich(self, point: Points, load: int) -> int:
-        source = self._whiten[:, [load]].T @ self.projector.sensors.rows[0]
-        return self.projector.add_states(self.forward.at(point.mu[0]).solve(source, True))
+    def snapshots(self, point: Points, loads: Indices) -> Array:
+        sources = self._whiten[:, loads].T @ self.projector.sensors.rows[0]
+        return self.forward.at(point.mu[0]).solve(sources, transpose=True)
 
 
 class Corrections(Stage):
@@ -203,8 +216,12 @@ class Corrections(Stage):
         super().__init__(adjoints.projector, adjoints.forward, adjoints.max_size)
         self._adjoints = adjoints
 
-    def size(self) -> int:
-        return len(self.projector.corrections)
+    @property
+    def basis(self) -> Basis:
+        return self.projector.corrections
+
+    def add(self, vectors: Array) -> int:
+        return self.projector.add_corrections(vectors)
 
     def worst_errors(self, points: Points, indices: Indices) -> Array:
         self._coordinates = self.projector.pulled_back()
@@ -216,10 +233,8 @@ class Corrections(Stage):
         whole, missed = (row_norms(np.tensordot(weights, x, 2)) for x in self._coordinates)
         return _relative(missed, whole.max(axis=1, keepdims=True))
 
-    def enrich(self, point: Points, load: int) -> int:
+    def snapshots(self, point: Points, loads: Indices) -> Array:
         projector, problem = self.projector, self.projector.problem
-        adjoint = self._adjoints.solve(point)[0][:, load] @ projector.basis.rows
-        wanted = projector.B.apply(point.mu[0], adjoint, problem.U, transpose=True)
-        added = projector.add_corrections(problem.riesz_U.solve(wanted))
-        self._coordinates = projector.pulled_back()
-        return added
+        adjoints = self._adjoints.solve(point)[0][0, loads] @ projector.basis.rows
+        wanted = projector.B.apply(point.mu[0], adjoints, problem.U, transpose=True)
+        return problem.riesz_U.solve(wanted)

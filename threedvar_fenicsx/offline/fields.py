@@ -12,10 +12,12 @@ from scipy.spatial import KDTree
 
 from ..core.arrays import Array
 from ..core.files import FilePath
-from ..model.cells import scalar_basis, scalar_parts
+from ..model.cells import is_scalar_lagrange, scalar_basis, scalar_parts
 from ..model.parallel import collectively
 from ..online import archive
 from ..online.fields import Drawing, Field
+
+_LARGEST_DEFAULT = 256e6  # bytes of a basis that is saved unasked
 
 # VTK's numbers for the linear cell and for the Lagrange cell of any degree.
 _VTK_CELLS = {
@@ -78,20 +80,22 @@ class DistributedField(Field):
             if comm.rank == 0:
                 action()
 
-    @property
-    def bytes(self) -> int:
-        dofmap = self.template.function_space.dofmap
-        return 8 * len(self.basis) * int(dofmap.index_map.size_global * dofmap.index_map_bs)
+    def is_saved_by_default(self) -> bool:
+        V = self.template.function_space
+        entries = V.dofmap.index_map.size_global * V.dofmap.index_map_bs
+        return _is_drawable(V) and bool(8 * len(self.basis) * entries <= _LARGEST_DEFAULT)
+
+
+def _is_drawable(V: fem.FunctionSpace) -> bool:
+    is_lagrange = all(map(is_scalar_lagrange, scalar_parts(V)))
+    return is_lagrange and V.mesh.topology.cell_name() in _VTK_CELLS
 
 
 def _local_drawing(V: fem.FunctionSpace) -> tuple[Drawing, Any]:
     """The drawing of this rank's own cells, and the global numbers of its points."""
-    domain, parts = V.mesh, scalar_parts(V)
-    name = domain.topology.cell_name()
-    if name not in _VTK_CELLS or any(
-        p.value_shape or p.element.needs_dof_transformations for p in parts
-    ):
+    if not _is_drawable(V):
         raise ValueError("Only Lagrange fields can be saved or drawn. Save with fields=False.")
+    domain, parts = V.mesh, scalar_parts(V)
     elements, entries = zip(*(scalar_basis(V, index) for index in range(len(parts))), strict=True)
     degree = max(domain.geometry.cmaps[0].degree, *(element.degree for element in elements))
     display = basix.ufl.element(
@@ -113,7 +117,7 @@ def _local_drawing(V: fem.FunctionSpace) -> tuple[Drawing, Any]:
     drawing = Drawing(
         W.tabulate_dof_coordinates(),
         W.dofmap.list[:count, order],
-        _VTK_CELLS[name][degree > 1],
+        _VTK_CELLS[domain.topology.cell_name()][degree > 1],
         np.hstack(entries)[:count],
         shape,
     )

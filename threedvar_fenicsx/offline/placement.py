@@ -172,7 +172,7 @@ def place(
 
     if not library.chosen:
         raise ValueError("No candidate in the library sees any change that a correction causes.")
-    if request.beta is None and len(library.chosen) == request.max_sensors:
+    if request.beta is None and len(library.chosen) == request.max_sensors and worst[-1][0] > 0:
         shortfall = None
     slack = np.abs(points.theta_a[order]) @ stage.projector.slack_a / points.alpha[order]
     errors = 2**0.5 * np.concatenate(

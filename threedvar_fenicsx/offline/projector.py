@@ -54,10 +54,11 @@ class Projector:
     Attributes:
         basis: Of Y_R.
         corrections: An orthonormal basis of U_R, as vectors of U.
+        slack_a: How far each term of a may be from the truth's.
     """
 
     def __init__(self, problem: Discretisation, a: Affine, b: Affine, f: Affine) -> None:
-        self.problem, self._affine = problem, (a, b, f)
+        self.problem, self._affine = problem, (b, f)
         self.A, self.B, self.F = a.operator, b.operator, f.operator
         Y, count = problem.Y, len(self.A.terms)
         self.basis, self.corrections = Basis(Y), Basis(problem.U)
@@ -67,6 +68,7 @@ class Projector:
         self.residual_transposed = np.empty((0 if problem.symmetric else count, 0, 0))
         self._in_U = np.empty((len(self.B.terms), 0, 0))  # b_q(·, ζ), as far as it is up to date
         self._corrections_in_U = np.empty((1, 0, 0))
+        self.slack_a = np.array([problem.slack(term) for term in self.A.terms]) + a.slack
 
         sources = [Y.apply(term, problem.unit) for term in self.F.terms]
         if problem.is_lifted:
@@ -156,17 +158,14 @@ class Projector:
         spanned = _padded(self._corrections_in_U[0], len(self._riesz_U))
         return whole, whole - whole @ spanned.T @ spanned
 
-    @cached_property
-    def _b_norms(self) -> Array:
+    def _norms_of_b(self, without: Array | None = None) -> Array:
         problem = self.problem
-        norms = [operator_norm(problem.riesz_U, problem.riesz, term) for term in self.B.terms]
+        norms = [operator_norm(problem.riesz_U, problem.riesz, B, without) for B in self.B.terms]
         return np.array(norms) * (1 if problem.U.function_space is None else 1 + 1e-3)
 
     @cached_property
-    def slack_a(self) -> Array:
-        """How far each term of a may be from the truth's."""
-        sizes = np.array([self.problem.magnitude(term) for term in self.A.terms])
-        return self.problem.roundoff * sizes + self._affine[0].slack
+    def _b_norms(self) -> Array:
+        return self._norms_of_b()
 
     def projection(
         self,
@@ -175,7 +174,7 @@ class Projector:
         outputs: tuple[OutputMap, Array, Array],
     ) -> Projection:
         """The reduced model's arrays. ``outputs`` has the terms and their dual norms."""
-        problem, (_, b, f), (output_map, output_terms, output_norms) = (
+        problem, (b, f), (output_map, output_terms, output_norms) = (
             self.problem,
             self._affine,
             outputs,
@@ -202,6 +201,9 @@ class Projector:
             if self.is_complete
             else self.pulled_back()[1],
             "b_norms": self._b_norms,
+            "b_norms_outside": 0 * self._b_norms
+            if self.is_complete
+            else self._norms_of_b(self.corrections.rows),
             "slack_a": self.slack_a,
             "slack_b": roundoff * self._b_norms + b.slack,
             "slack_f": roundoff * np.linalg.norm(self.f.residual[:, 0], axis=1)

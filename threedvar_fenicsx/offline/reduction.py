@@ -25,7 +25,7 @@ from ..truth.discretisation import Discretisation, Forward
 from ..truth.linear import SolverKind
 from ..truth.observation import Functionals, Observation
 from ..truth.problem import TruthProblem
-from .bases import Adjoints, Corrections, Points, Stage, States
+from .bases import ROUNDOFF, Adjoints, Corrections, Points, Stage, States
 from .coercivity import lower_bound
 from .corrections import given_corrections, strongest_corrections
 from .fields import DistributedField
@@ -217,7 +217,7 @@ class _Build:
             added += projector.add_corrections(u[None]) if self.is_U_free else 0
             self._require_a_state()
             current[:] = [self._model(Report(self.tol, {}), with_fields=False)]
-            return None if added else "round-off allows no better (raise tol)"
+            return None if added else ROUNDOFF
 
         enrich(sets[0], self.problem.box.centre)
         show = self.problem.comm.rank == 0
@@ -240,7 +240,7 @@ class _Build:
         if shortfall:
             self.warnings.append(
                 f"The placement stopped at β = {self.placement.beta:.3g} with {len(sensors)} "
-                f"sensors, short of its target: {shortfall}."
+                f"sensors: {shortfall}."
             )
 
     def _finish(self, errors: dict[str, float], shortfall: str | None) -> ReducedModel:

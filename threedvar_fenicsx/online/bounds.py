@@ -19,6 +19,9 @@ if TYPE_CHECKING:
     from .response import ReducedResponse
 
 
+_KRYLOV = 4e-14
+
+
 def _size(matrix: Array) -> float:
     """The Frobenius norm, a cheap upper bound on the operator norm."""
     return math.sqrt(np.vdot(matrix, matrix))
@@ -61,6 +64,7 @@ class Residuals:
         if data.is_complete and len(theta_b) > 1:
             self.gamma_b = float(np.linalg.norm(loads, 2))
         self.gamma_b += self.slack_b
+        self.gamma_outside = float(sizes_b.dot(data.b_norms_outside))
 
 
 class Certificate:
@@ -91,7 +95,9 @@ class Certificate:
             + residuals.slack_f
         )
         metric_error = (relative + response.projection.roundoff) * scaled.misfit
-        self.delta_p = residuals.slack_a * scaled.adjoint + metric.norm * metric_error
+        # A solver for the whole optimality system forms λWᵀWy, which can far exceed λWᵀd.
+        pull_error = metric_error + _KRYLOV * metric.norm * scaled.state
+        self.delta_p = residuals.slack_a * scaled.adjoint + metric.norm * pull_error
         self.delta_d = (np.abs(readings) + np.abs(response.readings[0])).dot(gains) + metric_error
 
     def _scaled_up(self, u: Any, y: Any, d: Any) -> Norms:
@@ -128,12 +134,9 @@ class Certificate:
         states = _size(response.states[1:])
         R_B, slack_B = _size(residuals.states[1:]), residuals.slack_a * states + residuals.slack_b
         eps_W = min(gamma_W, _size(self._adjoint_residuals)) / alpha
-        eps_B = eta = residuals.gamma_b / alpha
-        if response.complete:
-            eps_B, eta = (
-                min(eps_B, (R_B + slack_B) / alpha),
-                min(eta, states + (R_B + slack_B) / alpha),
-            )
+        # Outside U_R, zero stands in for the reduced solution, and b itself is the residual.
+        eps_B = min(residuals.gamma_b, math.hypot(R_B, residuals.gamma_outside) + slack_B) / alpha
+        eta = min(residuals.gamma_b / alpha, states + eps_B)
 
         # s is a lower bound on the min(M, L) singular values of the true Q.
         modes, patterns = len(fit.modes), fit.patterns.shape[1]

@@ -12,6 +12,7 @@ from ..core.metric import Data
 
 if TYPE_CHECKING:
     from .model import ReducedModel
+    from .solution import ReducedSolution
 
 #: The number of fresh parameters on which a tolerance is checked.
 VALIDATION = 256
@@ -55,22 +56,36 @@ def condensed(
 
     def enrich(data: Data, mu: Array) -> str | None:
         nonlocal basis, small
-        solution, before = rom._solve(data, mu, lam), len(basis)
-        state = solution._weights @ solution._response.states
-        for vector in (state, solution._misfit @ solution._adjoints):
-            floor = 1e-12 * np.linalg.norm(vector)
-            for _ in range(2):
-                vector = vector - basis @ vector @ basis
-            if (size := np.linalg.norm(vector)) > floor:
-                basis = np.vstack([basis, vector / size])
-        if not len(basis):
-            basis = np.eye(1, rom.size)
-        small = rom._on_subspace(basis, rom.report, with_fields=False)
-        return None if len(basis) > before else "the model that it starts from is no more accurate"
+        trials = [np.vstack([basis, v]) for v in _candidates(rom._solve(data, mu, lam), basis)]
+        if not trials:
+            return "the model that it starts from is no more accurate"
+        models = [rom._on_subspace(trial, rom.report, with_fields=False) for trial in trials]
+        best = int(np.argmin([state_errors(model, [data], lam, mu)[0] for model in models]))
+        basis, small = trials[best], models[best]
+        return None
 
-    enrich(sets[0], rom.parameters.centre)
+    if enrich(sets[0], rom.parameters.centre):
+        return rom  # no correction and no source has any effect
     outcome = greedy_for_readings(lambda: small, enrich, sets, lam, training, tol, show=False)
     fresh = rom.parameters.sobol(VALIDATION, seed=1)
     error = max(float(state_errors(small, sets, lam, mu).max()) for mu in fresh)
     report = replace(rom.report, tol=tol, errors={"state": error}, shortfall=outcome.shortfall)
     return rom._on_subspace(basis, report, with_fields=True)
+
+
+def _candidates(solution: "ReducedSolution", basis: Array) -> list[Array]:
+    """Unit vectors, orthogonal to the basis, that should lower the bound for this solution.
+
+    The bound has a product of two residuals: the adjoint's, and that of the response to U. Where
+    U_R = U, the second is the cheaper to make small, since the state needs the same vectors.
+    """
+    response, new = solution._response, []
+    state, adjoint = solution._weights @ response.states, solution._misfit @ solution._adjoints
+    for rows in (state, response.states[1:] if response.complete else adjoint, adjoint):
+        rest = np.atleast_2d(rows)
+        for _ in range(2):
+            rest = rest - rest @ basis.T @ basis
+        _, sizes, directions = np.linalg.svd(rest, full_matrices=False)
+        if sizes[0] > 1e-10 * np.linalg.norm(rows) and len(new) < 2:
+            new.append(directions[0])
+    return new

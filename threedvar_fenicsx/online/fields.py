@@ -64,7 +64,6 @@ class Field:
         """Run ``action`` on the process that writes files."""
         action()
 
-    @property
-    def bytes(self) -> int:
-        """The size of the whole basis."""
-        return self.basis.nbytes
+    def is_saved_by_default(self) -> bool:
+        """Whether the field can be drawn, and is small enough to go into every file."""
+        return True

@@ -30,8 +30,6 @@ from .response import ReducedResponse
 from .solution import ReducedSolution
 from .vtu import write_vtu
 
-_LARGEST_DEFAULT_FIELDS = 256e6  # bytes
-
 
 class ReducedStability(NamedTuple):
     """The reduced counterparts of the stability constants, on U_R.
@@ -202,7 +200,7 @@ class ReducedModel(Problem[ReducedSolution]):
                 :meth:`reconstruct` and :meth:`write_vtu` need. By default they are, up to 256 MB.
         """
         if fields is None:
-            fields = self._states is not None and self._states.bytes <= _LARGEST_DEFAULT_FIELDS
+            fields = self._states is not None and self._states.is_saved_by_default()
         states = self._state_field().gathered() if fields else None
         corrections = self._corrections.gathered()
 

@@ -52,6 +52,7 @@ class Projection:
     residual_sensors: Annotated[Array, "LK"]
     residual_u: Annotated[Array, "bNJ"]  # b(·, ζ), less its part in U_R
     b_norms: Annotated[Array, "b"]
+    b_norms_outside: Annotated[Array, "b"]  # on the complement of U_R
 
     # How far each term may be from the truth's, through round-off or interpolation.
     slack_a: Annotated[Array, "a"]

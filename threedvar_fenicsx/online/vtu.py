@@ -11,6 +11,8 @@ from ..core.arrays import Array
 from ..core.files import FilePath, atomic_write
 from .fields import Drawing
 
+# Its node order changed with version 2.2 of the format, which not every reader knows.
+_LAGRANGE_HEXAHEDRON = 72
 _TYPES = {"Float64": "<f8", "Int64": "<i8", "UInt8": "u1"}
 
 
@@ -21,7 +23,7 @@ def write_vtu(path: FilePath, drawing: Drawing, vectors: Mapping[str, Array]) ->
     root = ElementTree.Element(
         "VTKFile",
         type="UnstructuredGrid",
-        version="2.2",
+        version="2.2" if drawing.cell_type == _LAGRANGE_HEXAHEDRON else "1.0",
         byte_order="LittleEndian",
         header_type="UInt64",
     )

@@ -42,6 +42,8 @@ def as_vector(problem: Discretisation, correction: Any) -> Array:
         if values.shape != (len(mixing),) or values.dtype.kind not in "fi":
             raise ValueError(f"A correction must be {len(mixing)} numbers, one per expression.")
         vector = np.linalg.solve(mixing.T, values)[: U.size]
+    elif isinstance(correction, fem.Function) and correction.function_space == U.function_space:
+        vector = correction.x.array[: U.size]
     else:
         vector = _interpolated(U.function(np.zeros(U.size), ""), correction).x.array[: U.size]
     if not np.isfinite(total(problem.comm, vector.sum())):

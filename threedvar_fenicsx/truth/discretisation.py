@@ -30,6 +30,7 @@ class Discretisation:
         self.a, self.b, self.f = model._a, model._b, model._f
         self.mode_coefficients, self.comm = model._mode_coefficients, model._Y.comm
         self.unit = np.ones(1 if self.comm.rank == 0 else 0)  # picks the one column of f
+        self._solve_error = 64 * EPS if direct else 10 * RTOL
         self.riesz, self.condition = self._checked_riesz(model._has_default_product)
         matrices = self.a.terms + [
             term.matrix(mu) for term in self.a.non_affine for mu in self.box.sobol(2)
@@ -56,13 +57,21 @@ class Discretisation:
 
     @property
     def roundoff(self) -> float:
-        """The relative change of the matrices that covers round-off and the solver's tolerance."""
-        return EPS * (32 + self.condition / 4) + (0 if self.direct else 10 * RTOL)
+        """The relative error of a Riesz representative."""
+        return EPS * self.condition / 4 + self._solve_error
 
     def magnitude(self, matrix: PETSc.Mat) -> float:
         """Roughly the norm of a matrix on Y: the most that a row exceeds the inner product's."""
         sizes = self.Y.masked(row_sums(matrix)) / 2
         return max(self.comm.allgather((sizes / (self.Y.diagonal + (sizes == 0))).max(initial=0)))
+
+    def slack(self, matrix: PETSc.Mat) -> float:
+        """How far round-off and the solver's tolerance can move a matrix on Y, in its norm.
+
+        On a uniform mesh all rows are rounded alike, so the errors of the entries add up.
+        """
+        entries = EPS * _condition(self.riesz, self.Y.masked(row_sums(matrix)) / 2)
+        return entries + self._solve_error * self.magnitude(matrix)
 
     def resolution(self, matrix: PETSc.Mat) -> float:
         """The size below which an eigenvalue of the matrix cannot be told from zero."""
@@ -86,7 +95,9 @@ class Discretisation:
 
     def _checked_riesz(self, is_default: bool) -> tuple[LinearSolver, float]:
         solver, condition = LinearSolver(self.Y, self.Y.product.copy(), self.direct), np.inf
-        if not total(self.comm, np.count_nonzero(self.Y.masked(1.0 - (self.Y.diagonal > 0)))):
+        if not total(
+            self.comm, np.count_nonzero(self.Y.masked(np.where(self.Y.diagonal > 0, 0.0, 1.0)))
+        ):
             solver.factorise()
             if not self.direct or solver.is_positive_definite():
                 condition = _condition(solver)
@@ -100,17 +111,18 @@ class Discretisation:
         )
 
 
-def _condition(riesz: LinearSolver) -> float:
-    """The largest eigenvalue of X⁻¹ diag X, roughly, by power iteration."""
+def _condition(riesz: LinearSolver, diagonal: Array | None = None) -> float:
+    """The largest eigenvalue of X⁻¹D, roughly, by power iteration. By default D is diag X."""
     space = riesz.space
+    diagonal = space.diagonal if diagonal is None else diagonal
     vector = space.masked(1 + space.scramble)
     try:
         for _ in range(3):
-            vector /= np.sqrt(space.paired(vector, space.diagonal * vector))
-            vector = riesz.solve(space.diagonal * vector, verify=False)
+            vector /= np.sqrt(space.paired(vector, diagonal * vector)) or 1.0
+            vector = riesz.solve(diagonal * vector, verify=False)
     except ConvergenceError:
         return np.inf
-    return float(np.sqrt(space.paired(vector, space.diagonal * vector)))
+    return float(np.sqrt(space.paired(vector, diagonal * vector)))
 
 
 class Forward:

@@ -26,7 +26,6 @@ from .shell import Action
 
 _DEFAULTS = {
     "ksp_type": "fgmres",
-    "ksp_rtol": RTOL,
     "ksp_atol": 1e-300,
     "ksp_max_it": 1000,
     "ksp_gmres_restart": 250,
@@ -68,7 +67,8 @@ class Fieldsplit:
             ],
             comm=problem.comm,
         )
-        self._configuration = Configuration(_DEFAULTS | dict(options))
+        tolerance = {"ksp_rtol": RTOL / 10 if forward.solver.is_exact else RTOL}
+        self._configuration = Configuration(_DEFAULTS | tolerance | dict(options))
         outer = self._configuration.options
         for key in [k for k in outer if k.startswith(tuple(f"fieldsplit_{f}_" for f in "uyp"))]:
             del outer[key]

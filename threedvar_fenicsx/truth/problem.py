@@ -111,6 +111,23 @@ class TruthProblem(Problem[TruthSolution]):
             load += problem.b.apply(values, as_vector(problem, correction), problem.Y)
         return problem.Y.function(problem.lift + self._forward.at(values).solve(load), "state")
 
+    def distance(self, first: Any, second: Any) -> Norms:
+        """The norms of the difference of two solutions: what a reduced solution's bounds bound.
+
+        A reduced solution must have been through :meth:`ReducedModel.reconstruct`.
+        """
+        problem = self._discretisation
+        if not all(isinstance(getattr(s, "state", None), fem.Function) for s in (first, second)):
+            raise ValueError("Both solutions need their Functions. Use rom.reconstruct(solution).")
+
+        def apart(name: str) -> float:
+            difference = getattr(first, name).x.array - getattr(second, name).x.array
+            return float(problem.Y.norms(difference[: problem.Y.size]))
+
+        u, w = (as_vector(problem, solution.correction) for solution in (first, second))
+        misfit = row_norms((first.readings - second.readings) @ second._data.metric.whiten)
+        return Norms(float(problem.U.norms(u - w)), apart("state"), misfit, apart("adjoint"))
+
     def _one_set(self, readings: PerSensor, noise: PerSensor | None) -> Data:
         data = super()._one_set(readings, noise)
         require_same(self._discretisation.comm, "readings", data.readings, data.metric.working)

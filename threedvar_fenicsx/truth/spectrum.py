@@ -175,11 +175,29 @@ def is_semidefinite(riesz: LinearSolver, matrix: PETSc.Mat, slack: float) -> boo
     return verdict
 
 
-def operator_norm(source: LinearSolver, target: LinearSolver, matrix: PETSc.Mat) -> float:
-    """The norm of a matrix from one space to the dual of another, given their Riesz solvers."""
+def operator_norm(
+    source: LinearSolver, target: LinearSolver, matrix: PETSc.Mat, without: Array | None = None
+) -> float:
+    """The norm of a matrix from one space to the dual of another, given their Riesz solvers.
+
+    With orthonormal rows ``without``, it is a slight overestimate of the norm on their complement.
+    """
     U, Y = source.space, target.space
+    left_out = np.empty((0, U.size)) if without is None else without
+    duals = U.apply(U.product, left_out)
+
+    def loads(u: Array) -> Array:
+        return Y.apply(matrix, u - U.dot(u, duals) @ left_out)
+
     if U.function_space is None:
-        loads = Y.apply(matrix, U.identity())
-        return float(np.linalg.eigvalsh(Y.dot(loads, target.solve(loads)))[-1].clip(0)) ** 0.5
-    square = largest(source, lambda u: U.apply(matrix, target.solve(Y.apply(matrix, u)), True))
-    return max(square, 0.0) ** 0.5
+        rows = loads(U.identity())
+        return float(np.linalg.eigvalsh(Y.dot(rows, target.solve(rows)))[-1].clip(0)) ** 0.5
+    # The floor keeps the eigensolver from working on round-off where the complement has no effect.
+    image = Y.apply(matrix, left_out)
+    floor = 1e-8 * float(Y.paired(image, target.solve(image)).max(initial=0))
+
+    def squared(u: Array) -> Array:
+        back = U.apply(matrix, target.solve(loads(u)), True)
+        return back - U.dot(back, left_out) @ duals + floor * U.apply(U.product, u)
+
+    return max(largest(source, squared), 0.0) ** 0.5

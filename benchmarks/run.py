@@ -1,0 +1,124 @@
+"""Measure every speed target beside its baseline, with one BLAS thread per rank.
+
+Prints Markdown tables, and writes them and a plot to the output folder. Keep the machine idle.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+CLEAN_ENVIRONMENT = dict(os.environ)  # before MPI adds its own variables
+
+import matplotlib.pyplot as plt  # noqa: E402
+import offline  # noqa: E402
+import online  # noqa: E402
+from measure import HEADER, Row, duration, faster, timed, within  # noqa: E402
+from with_pymor import Competitor  # noqa: E402
+
+
+def large(case, cells, ranks=1):
+    script = Path(__file__).with_name("large.py")
+    command = ["mpirun", "-n", str(ranks), sys.executable, script, case, str(cells)]
+    run = subprocess.run(command, env=CLEAN_ENVIRONMENT, stdout=subprocess.PIPE, check=True)
+    return json.loads(run.stdout.splitlines()[-1])
+
+
+def thermal_block(groups):
+    block = offline.ThermalBlock()
+    seconds, rom = timed(lambda: offline.whole_phase(block))
+    competitor, readings = Competitor(block.model), rom.sensors.read(block.true_state())
+    if "online" in groups:
+        yield from online.single_solves(rom, readings, competitor)
+        yield from online.batch(rom, readings)
+        yield from online.estimate(rom, readings)
+    if "offline" in groups:
+        yield from offline.against_pymor(competitor, seconds)
+
+
+def truth_scaling(dim, small_cells, large_cells):
+    small, alone = large(f"truth{dim}", small_cells), large(f"truth{dim}", large_cells)
+    pair, work = large(f"truth{dim}", large_cells, ranks=2), f"Truth, {dim}D, 1e6 unknowns"
+    yield within(f"{work}, GAMG", alone["solve"], "at 1e5", small["solve"], 20)
+    iterations = max(alone["iterations"], pair["iterations"])
+    yield Row("The same: iterations", str(iterations), "45", iterations / 45, at_most=1)
+    yield Row(
+        "The same: memory", f"{alone['memory']:.2f} GB", "4 GB", alone["memory"] / 4, at_most=1
+    )
+    yield faster("The same on 2 ranks", pair["solve"], "on 1", alone["solve"], 1.3)
+
+
+def offline_scaling(base, tenfold):
+    yield within(
+        "Offline phase at 10× the unknowns", tenfold["offline"], "at 1×", base["offline"], 15
+    )
+    # The finer mesh resolves the sensors better, and so takes some more basis functions.
+    work, baseline = f"Solve with bounds there, N = {tenfold['size']}", f"N = {base['size']}"
+    yield within(work, tenfold["online"], baseline, base["online"], 1.25)
+
+
+def pay_off(chains, folder):
+    """The table and the plot of the speed-up against our own fastest truth solve."""
+    yield "| Unknowns | Ranks | N | Offline | Memory | Truth | Reduced | Speed-up | Pays off after |"
+    yield "|---" * 9 + "|"
+    for run in chains:
+        truth, reduced = run["truth"], run["online"]
+        cells = [f"{run['unknowns']:,}", run["ranks"], run["size"], duration(run["offline"])]
+        cells += [f"{run['memory']:.1f} GB", duration(truth), duration(reduced)]
+        cells += [f"{truth / reduced:,.0f}", f"{run['offline'] / (truth - reduced):,.0f} solves"]
+        yield f"| {' | '.join(map(str, cells))} |"
+
+    figure, axes = plt.subplots(figsize=(6, 3.8), layout="constrained")
+    labels = {
+        "offline": "offline phase",
+        "truth": "fastest truth solve",
+        "online": "reduced solve with bounds",
+    }
+    for (key, label), marker in zip(labels.items(), "s^o", strict=True):
+        axes.loglog(
+            *zip(*[(run["unknowns"], run[key]) for run in chains], strict=True),
+            marker=marker,
+            label=label,
+        )
+    axes.set(xlabel="finite-element unknowns", ylabel="seconds")
+    axes.grid(alpha=0.3)
+    axes.legend()
+    figure.savefig(folder / "speedup.png", dpi=110)
+
+
+def report(groups, folder):
+    yield HEADER
+    if {"online", "offline"} & groups:
+        yield from thermal_block(groups)
+    if "truth" in groups:
+        yield from truth_scaling(2, 316, 1000)
+        yield from truth_scaling(3, 44, 96)
+    if "scaling" in groups:
+        chains = [large("chain", cells) | {"ranks": 1} for cells in (64, 204, 316)]
+        yield from offline_scaling(*chains[:2])
+        if "million" in groups:
+            chains.append(large("chain", 1000, ranks=2) | {"ranks": 2})
+        yield ""
+        yield from pay_off(chains, folder)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    default = ["online", "offline", "scaling"]
+    parser.add_argument("--only", nargs="+", choices=[*default, "truth"], help="just these groups")
+    parser.add_argument("--large", action="store_true", help="add the cases with 1e6 unknowns")
+    parser.add_argument("--output", type=Path, default=Path("results/benchmarks"))
+    arguments = parser.parse_args()
+    groups = set(arguments.only or default + ["truth"] * arguments.large)
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    with (arguments.output / "tables.md").open("w", encoding="utf-8") as tables:
+        for line in report(groups | ({"million"} if arguments.large else set()), arguments.output):
+            for stream in (sys.stdout, tables):
+                print(line, file=stream, flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,141 @@
+"""From UFL to affine terms, and the refusal of forms that are no model."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+import zoo
+from dolfinx import fem, mesh
+from numpy.testing import assert_allclose
+from ufl import conditional, dx, grad, inner
+
+import threedvar_fenicsx as tdv
+from threedvar_fenicsx.core.coefficients import Coefficients
+from threedvar_fenicsx.core.expressions import OPERATIONS
+from threedvar_fenicsx.model import parameter
+from threedvar_fenicsx.model.affine import scalar_tree, split
+from threedvar_fenicsx.model.operators import assemble_matrix
+
+pytestmark = pytest.mark.mpi
+
+MESH = mesh.create_unit_square(MPI.COMM_WORLD, 3, 3)
+V, y, v, x = zoo.symbols(MESH, ("Lagrange", 1))
+p, q = tdv.Parameter(MESH, "p", 0.2, 0.9), tdv.Parameter(MESH, "q", 1, 4, log=True)
+STIFFNESS, MASS = inner(grad(y), grad(v)) * dx, y * v * dx
+
+
+def correction(space=(1.0,), b=None, product=None):
+    return tdv.Correction(space, b=b or zoo.over(dx), product=product or zoo.over(dx))
+
+
+def model(**changes):
+    return tdv.Model(
+        **{"a": STIFFNESS + p * MASS, "f": v * dx, "correction": correction()} | changes
+    )
+
+
+def test_elasticity_has_two_terms_and_equal_coefficients_merge():
+    assert len(zoo.shared(zoo.elasticity).model._a.terms) == 2
+    form = 2 * p * q * MASS + 3 * q * STIFFNESS + (q * x[0]) * (y * p) * v * dx + q * p / p * MASS
+    assert len(split(form, [p, q])) == 2
+
+
+def test_the_terms_add_up_to_the_form():
+    tensor = ufl.as_matrix([[p, 0.1 * q], [0, 1 / q]])
+    switch = conditional(p > 0.5, q * x[0], 1 + p) + conditional(x[1] > 0.4, p, q) ** 2
+    a = (
+        inner(tensor * grad(y), grad(v)) * dx
+        + (switch + ufl.sin(x[0] + p) / (q + x[1])) * y * v * dx
+    )
+    a += ufl.exp(q) * ufl.avg(ufl.variable(p * y)) * ufl.avg(v) * ufl.dS
+    operator, whole = model(a=a)._a, fem.form(a)
+    for mu in np.array([[0.3, 2.0], [0.8, 3.5]]):
+        with parameter.assigned([p, q], mu):
+            difference = assemble_matrix(whole)
+        size = difference.norm()
+        difference.axpy(-1, operator.assemble(mu))
+        assert difference.norm() < 1e-14 * size
+    assert (p.value, q.value) == pytest.approx((0.55, 2.0))
+
+
+FUNCTIONS = [
+    *(f(p) * q for f in (ufl.sqrt, ufl.exp, ufl.ln, ufl.sin, ufl.cos, ufl.tan, ufl.erf, abs)),
+    *(f(p / q) for f in (ufl.sinh, ufl.cosh, ufl.tanh, ufl.asin, ufl.acos, ufl.atan)),
+    *(f(1, p + q) for f in (ufl.bessel_J, ufl.bessel_Y, ufl.bessel_I, ufl.bessel_K)),
+    *(f(p * 3, q) for f in (ufl.atan2, ufl.min_value, ufl.max_value)),
+    p**q,
+    conditional(ufl.And(p < q, ufl.Not(ufl.Or(p >= q, ufl.eq(p, q)))), p * q, q),
+    conditional(ufl.Or(p > q, ufl.And(p <= q, ufl.ne(p, q))), p / q, q),
+]
+
+
+def test_coefficients_and_their_derivatives_follow_ufl():
+    trees = [scalar_tree(function, [p, q], "θ") for function in FUNCTIONS]
+    assert all(f"'{name}'" in repr(trees) for name in OPERATIONS)
+    theta, mu = Coefficients(trees), np.array([0.4, 1.7])
+    expected = [float(ufl.replace(f, {p: 0.4, q: 1.7})((0.0, 0.0))) for f in FUNCTIONS]
+    assert_allclose(theta(mu), expected, rtol=1e-13)
+    assert_allclose(theta(np.array([mu, mu]))[1], expected, rtol=1e-13)
+    slopes = [(theta(mu + h) - theta(mu - h)) / 2e-6 for h in 1e-6 * np.eye(2)]
+    assert_allclose(theta.jacobian(mu), slopes, atol=1e-8)
+
+
+def other_space():
+    return fem.functionspace(MESH, ("Lagrange", 2))
+
+
+def corner_condition(value, space=V):
+    return fem.dirichletbc(value, fem.locate_dofs_geometrical(space, lambda x: x[0] < 0.1), space)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: model(a=v * dx), "a has the wrong arity"),
+        (lambda: model(a=MASS - v * dx), "a has the wrong arity"),
+        (lambda: model(a=y * v), "must be a UFL form"),
+        (lambda: model(f=MASS), "f has the wrong arity"),
+        (lambda: model(f=ufl.TestFunction(other_space()) * dx), "state's space"),
+        (lambda: model(product=p * MASS), "must not depend on a parameter"),
+        (lambda: model(a=MASS + tdv.Parameter(MESH, "p", 0, 1) * p * MASS), "named 'p'"),
+        (lambda: model(a=STIFFNESS + ufl.ln(p - 0.5) * MASS), "not finite at p = "),
+        (lambda: model(bcs=[corner_condition(p)]), "value of a Dirichlet condition"),
+        (lambda: model(bcs=[corner_condition(0.0, other_space())]), "state's space"),
+        (lambda: model(correction=correction([1.0, x[0], 2 - x[0]])), "mode 2 .* dependent"),
+        (lambda: model(correction=correction([p])), "must not depend on a parameter"),
+        (lambda: model(correction=correction(b=lambda u, v: u * u * v * dx)), "linear in u"),
+        (lambda: model(correction=correction(b=lambda u, v: u * y * v * dx)), "wrong arity"),
+        (lambda: model(correction=correction(V, product=zoo.over(ufl.ds))), "submesh"),
+        (lambda: correction([]), "at least one"),
+        (lambda: correction(b=v * dx), "must be a function"),
+        (lambda: tdv.Parameter(MESH, "k", 2, 1), "low < high"),
+        (lambda: tdv.Parameter(MESH, "k", 0, 1, log=True), "must be positive"),
+    ],
+)
+def test_bad_models_are_refused(build, message):
+    with pytest.raises(ValueError, match=message):
+        build()
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"a": STIFFNESS}, "not coercive"),
+        ({"a": -STIFFNESS - MASS}, "not coercive"),
+        ({"product": STIFFNESS}, "not positive definite"),
+    ],
+)
+def test_a_form_that_is_not_definite_is_refused(changes, message):
+    with pytest.raises(ValueError, match=message):
+        tdv.TruthProblem(model(**changes), tdv.PointSensors(V, [[0.5, 0.5]]))
+
+
+def test_a_complex_build_is_refused(monkeypatch):
+    monkeypatch.setattr(parameter, "default_scalar_type", np.complex128)
+    with pytest.raises(ValueError, match="complex"):
+        model()
+
+
+def test_a_model_prints_its_parts():
+    assert "p in [0.2, 0.9]" in repr(model()) and "a: 2, b: 1, f: 1" in repr(model())

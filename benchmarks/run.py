@@ -62,7 +62,7 @@ def offline_scaling(base, tenfold):
 
 def pay_off(chains, folder):
     """The table and the plot of the speed-up against our own fastest truth solve."""
-    yield "| Unknowns | Ranks | N | Offline | Memory | Truth | Reduced | Speed-up | Pays off after |"
+    yield "| Unknowns | Ranks | N | Offline | Memory | Truth | Reduced | Speed-up | Break-even |"
     yield "|---" * 9 + "|"
     for run in chains:
         truth, reduced = run["truth"], run["online"]

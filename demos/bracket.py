@@ -84,7 +84,7 @@ for i, name in enumerate(["Force outwards (N)", "Force downwards (N)", "Moment (
     say(f"{name}: {solution.correction[i]:.0f} ± {spread.correction[i]:.0f} (true {TRUE_LOAD[i]})")
 say(f"Wall stiffness (Pa/m): {solution.mu['wall']:.3g} ± {spread.mu['wall']:.1g} (true 2e+12)")
 truth = tdv.TruthProblem(model, sensors, outputs=tip)
-check_bounds(solution, truth.solve(readings, mu=solution.mu, **settings), a)
+check_bounds(truth, solution, truth.solve(readings, mu=solution.mu, **settings))
 rom.write_vtu(options.output / "bracket.vtu", solution)
 
 

@@ -7,7 +7,6 @@ from mpi4py import MPI
 
 import matplotlib
 import numpy as np
-import ufl
 from dolfinx import fem
 from matplotlib.tri import Triangulation
 
@@ -43,16 +42,9 @@ def say(*args: object) -> None:
         print(*args, flush=True)
 
 
-def check_bounds(reduced, exact, a: ufl.Form) -> None:
-    """Print the bounds of a reconstructed solution beside its distance from the truth problem's.
-
-    The state's norm is that of a model's default product: ``a`` with every Parameter at its
-    initial value, the centre of its range. Collective.
-    """
-    difference = exact.state.copy()
-    difference.x.array[:] -= reduced.state.x.array
-    square = fem.assemble_scalar(fem.form(a(difference, difference)))
-    error, size = MPI.COMM_WORLD.allreduce(square) ** 0.5, exact.norms.state
+def check_bounds(truth, reduced, exact) -> None:
+    """Print the bounds of a reconstructed solution beside its real errors. Collective."""
+    error, size = truth.distance(reduced, exact).state, exact.norms.state
     say("Distance from the finite-element 3D-VAR solution:")
     say(f"  state (relative): error {error / size:.2e}, bound {reduced.bounds.state / size:.2e}")
     for name, value in reduced.outputs.items():

@@ -83,7 +83,7 @@ say(f"Heat transfer: {solution.mu['h']:.1f} ± {spread.mu['h']:.1f} W/(m² K) (t
 say(f"Chip power: {solution.correction.sum():.1f} W (true 32.0)")
 say(f"Core temperature: {solution.outputs['core temperature']:.2f} °C (true {actual:.2f})")
 truth = tdv.TruthProblem(model, rom.sensors, "elimination", outputs=junction)
-check_bounds(solution, truth.solve(readings, mu=solution.mu, **settings), a)
+check_bounds(truth, solution, truth.solve(readings, mu=solution.mu, **settings))
 rom.write_vtu(options.output / "heat_sink.vtu", solution)
 
 # To draw the sink, take the estimate on each face of its surface, and gather the faces on rank 0.

@@ -73,7 +73,7 @@ solution = rom.reconstruct(rom.solve(readings, **settings))
 (estimate,), (spread,) = solution.outputs.values(), solution.posterior_std.outputs.values()
 (actual,) = point_E.read(real)
 say(f"Fouled plate: T(0.6, 0.2) = {estimate:.2f} ± {spread:.2f} °C (true {actual:.2f})")
-check_bounds(solution, truth.solve(readings, **settings), a)
+check_bounds(truth, solution, truth.solve(readings, **settings))
 rom.write_vtu(options.output / "plate.vtu", solution)
 
 heights = np.linspace(0, HEIGHT, 201)

@@ -70,7 +70,7 @@ solution = rom.reconstruct(rom.solve(readings, mu=mu, lam="auto", noise=NOISE))
 outflow, scatter = solution.outputs["outflow"], solution.std.outputs["outflow"]
 say(f"Chosen λ = {solution.lam:.3g}; failed buoys: {', '.join(solution.failed)}")
 say(f"Outflow of pollutant: {outflow:.2f} ± {scatter:.2f} g/s (true 10.00)")
-check_bounds(solution, truth.solve(readings, mu=mu, lam=solution.lam, noise=NOISE), a)
+check_bounds(truth, solution, truth.solve(readings, mu=mu, lam=solution.lam, noise=NOISE))
 rom.write_vtu(options.output / "pollutant.vtu", solution)
 
 fields = [gather_triangles(f) for f in (source, solution.correction, real, solution.state)]

@@ -1,4 +1,4 @@
-"""Shared fixtures. Tests marked `mpi` run on two ranks as well, and those marked `tiny` on three."""
+"""Shared fixtures. Tests marked `mpi` also run on two ranks, and those marked `tiny` on three."""
 
 import json
 import os

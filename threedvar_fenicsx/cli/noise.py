@@ -44,7 +44,7 @@ def read_noise(arguments: Namespace, names: Sequence[str]) -> Noise:
 
 def covariance_of(noise: float | Array, names: Sequence[str]) -> Array:
     """The covariance matrix of all the sensors; a ValueError if the noise gives none."""
-    return noise_covariance(noise, names, np.ones(len(names), dtype=bool))
+    return noise_covariance(np.asarray(noise), names, np.ones(len(names), dtype=bool))
 
 
 def _from_texts(texts: Sequence[str], names: Sequence[str]) -> float | Array:

@@ -114,7 +114,7 @@ class Objective:
             jac=lambda z: self.jacobian(z - 0.25) / scale,
             bounds=(0.25, 1.25),
             method="dogbox",
-            xtol=1e-9,
+            xtol=1e-8,
             ftol=1e-14,
             gtol=1e-15,
         )

@@ -8,6 +8,7 @@ import math
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import lapack
 
 from .arrays import Array, thin_svd
 from .metric import Metric
@@ -91,7 +92,7 @@ class Fit:
         count, size = self.patterns.shape
         if count == size:
             return self.patterns, self.damping, self.gain
-        basis = np.linalg.qr(self.patterns.T, mode="complete").Q.T
+        basis = lapack.dgesvd(self.patterns, full_matrices=1)[2]
         basis[:count] = self.patterns
         damping, gain = np.ones(size), np.zeros(size)
         damping[:count], gain[:count] = self.damping, self.gain

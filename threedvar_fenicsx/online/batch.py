@@ -79,9 +79,10 @@ class SolutionBatch(Sequence[ReducedSolution]):
                 array[group] = value
         return arrays
 
-    def _named(self, attribute: str) -> dict[str, Array]:
-        columns = self._collect(lambda solution: list(getattr(solution, attribute).values()))
-        return dict(zip(self[0].outputs, columns, strict=True))
+    @cached_property
+    def _weights(self) -> Array:
+        """The share of each of the response's rows, which all sets have in common."""
+        return self._collect(lambda solution: [solution._weights])[0]
 
     @cached_property
     def lam(self) -> Any:
@@ -92,17 +93,16 @@ class SolutionBatch(Sequence[ReducedSolution]):
 
     @cached_property
     def correction(self) -> Any:
-        rom = self[0]._problem
-        rows = self._collect(lambda solution: [solution._u])[0] @ rom._corrections.basis
+        rom, rows = self[0]._problem, self._weights @ self[0]._response.corrections()
         return rows if rom._corrections.is_plain else [rom._as_correction(row) for row in rows]
 
     @cached_property
     def readings(self) -> Array:
-        return self._collect(lambda solution: [solution.readings])[0]
+        return self._weights @ self[0]._response.readings
 
     @cached_property
     def outputs(self) -> dict[str, Array]:
-        return self._named("outputs")
+        return self[0]._by_output(self._weights @ self[0]._response.outputs())
 
     @cached_property
     def norms(self) -> Norms:

@@ -79,7 +79,8 @@ def _candidates(solution: "ReducedSolution", basis: Array) -> list[Array]:
     The bound has a product of two residuals: the adjoint's, and that of the response to U. Where
     U_R = U, the second is the cheaper to make small, since the state needs the same vectors.
     """
-    response, new = solution._response, []
+    response = solution._response
+    new: list[Array] = []
     state, adjoint = solution._weights @ response.states, solution._misfit @ solution._adjoints
     for rows in (state, response.states[1:] if response.complete else adjoint, adjoint):
         rest = np.atleast_2d(rows)

@@ -45,7 +45,7 @@ for name, value in fit.mu.items():
 
 field = gather_triangles(fit.state)
 if is_root:
-    figure, (state, flux, search) = plt.subplots(1, 3, figsize=(12, 3.9), layout="constrained")
+    figure, (state, flux, search) = plt.subplots(1, 3, figsize=(12.5, 3.8), layout="constrained")
     colours = state.tricontourf(*field, levels=14, cmap="inferno")
     figure.colorbar(colours, ax=state, label="temperature")
     walls = [0, 0.25, np.nan, 0.75, 1, np.nan, 0.25, 0.75, 0.75, 0.25, 0.25]
@@ -57,10 +57,10 @@ if is_root:
 
     x = np.linspace(0, 1, 101)
     flux.plot(x, true_flux(x), "k--", label="truth")
-    flux.plot(x, 1 + fit.correction @ legendre(x), "#0072B2", lw=2.5, label="corrected model")
+    flux.plot(x, 1 + fit.correction @ legendre(x), "#0072B2", lw=2.5, label="corrected")
     flux.plot(x, np.ones_like(x), "#D55E00", ls=":", lw=2.5, label="model")
     flux.set(title="Heat flux into the bottom edge", xlabel="$x$", ylabel="flux", xlim=(0, 1))
-    flux.legend()
+    flux.legend(loc="lower left", bbox_to_anchor=(0, 0.08), frameon=False)
 
     # Reduced solves are cheap enough to map the misfit over all parameters.
     axis = np.geomspace(0.1, 10, 21 if options.small else 61)
@@ -70,10 +70,11 @@ if is_root:
     shades = plt.cm.Blues_r(np.linspace(0, 0.95, len(levels)))
     misfits = np.reshape(misfits, (len(axis), -1))
     colours = search.contourf(axis, axis, misfits, levels, colors=shades, extend="max")
-    figure.colorbar(colours, ax=search, label="misfit (standard deviations)")
+    figure.colorbar(colours, ax=search, ticks=levels, label="misfit (standard deviations)")
     search.plot(*MU_TRUE.values(), "o", c="w", mec="k", ms=12, label="truth")
     search.plot(*fit.mu.values(), "X", c="#E69F00", mec="k", ms=9, label="estimate")
     search.set(title="Conductivities", xlabel="$μ_1$", ylabel="$μ_2$", xscale="log", yscale="log")
     search.legend(loc="upper left")
+    figure.get_layout_engine().set(wspace=0.04)
     figure.savefig(options.output / "tour.png", dpi=110)
 say(f"\nThe picture is {options.output / 'tour.png'}")

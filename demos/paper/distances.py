@@ -1,5 +1,7 @@
 """How far an estimate is from the truth behind the data, and how near it could come."""
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -29,7 +31,7 @@ def flux_error(correction: np.ndarray) -> float:
 def state_product(first: fem.Function, second: fem.Function) -> float:
     """The inner product of Y. Collective."""
     form = fem.form(ufl.inner(ufl.grad(first), ufl.grad(second)) * ufl.dx)
-    return first.function_space.mesh.comm.allreduce(fem.assemble_scalar(form))
+    return first.function_space.mesh.comm.allreduce(fem.assemble_scalar(form), MPI.SUM)
 
 
 def state_error(state: fem.Function, true_state: fem.Function) -> float:

@@ -60,8 +60,8 @@ def beta(rows: list[dict]) -> Figure:
 def coercivity(rows: list[dict]) -> Figure:
     figure, table = new_figure(6, 5), columns(rows)
     values, ratio = figure.subplots(2, sharex=True, height_ratios=(5, 2))
-    values.loglog(table["lam"], table["alpha_A0"], "o-", c=BLUE, label="$α_A^0$")
-    values.loglog(table["lam"], table["bound"], "x--", c=ORANGE, label="lower bound")
+    values.loglog(table["lam"], table["alpha_A0"], "o-", c=BLUE, ms=4, label="$α_A^0$")
+    values.loglog(table["lam"], table["bound"], "--", c=ORANGE, label="lower bound")
     values.set_ylabel("coercivity constant at $μ$ = (7, 0.3)")
     values.legend()
     ratio.plot(table["lam"], table["alpha_A0"] / table["bound"], "k.-")
@@ -74,16 +74,16 @@ def coercivity(rows: list[dict]) -> Figure:
 def errors(rows: list[dict]) -> Figure:
     figure, sizes = new_figure(9, 7), [1, 2, 3, 4]
     curves = [
-        ("error", "error", "k", "o"),
-        ("bound", "our bound", BLUE, "s"),
-        ("paper_bound", "the paper's bound", ORANGE, "^"),
+        ("error", "error", "k", "o", 6),
+        ("bound", "our bound", BLUE, "s", 9),  # larger, since the two bounds often coincide
+        ("paper_bound", "the paper's bound", ORANGE, "^", 6),
     ]
     for axes, part in zip(figure.subplots(2, 2).flat, PARTS, strict=True):
         tables = [columns(rows, part=part, dim_U_R=size) for size in sizes]
-        for name, label, colour, marker in curves:
+        for name, label, colour, marker, marker_size in curves:
             mean = [table[name].mean() for table in tables]
             worst = [table[name][table["error"].argmax()] for table in tables]
-            style = {"c": colour, "marker": marker}
+            style = {"c": colour, "marker": marker, "ms": marker_size}
             axes.semilogy(sizes, mean, label=f"{label}: mean", **style)
             axes.semilogy(sizes, worst, ls=":", mfc="none", label="at the largest error", **style)
         axes.set(title=part.capitalize(), xlabel="dim $U_R$", ylabel="relative error or bound")

@@ -27,11 +27,11 @@ class Size(NamedTuple):
     placement_training: int = 21**2
     parameters: int = 200
     draws: int = 100
-    stability_lams: int = 17
+    stability_lams: int = 33
     with_simplex: bool = True
 
 
-SMALL = Size(16, 25, 9**2, 7**2, parameters=6, draws=4, stability_lams=5, with_simplex=False)
+SMALL = Size(16, 25, 9**2, 7**2, parameters=4, draws=4, stability_lams=3, with_simplex=False)
 
 
 def timed(function, *args, **kwargs):

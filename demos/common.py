@@ -15,7 +15,7 @@ matplotlib.use("Agg")  # pictures go to files, so no display is needed
 is_root = MPI.COMM_WORLD.rank == 0
 
 
-def arguments(description: str) -> argparse.Namespace:
+def arguments(description: str, output: str = "results") -> argparse.Namespace:
     """The options ``output``, a folder that now exists, and ``small``."""
     parser = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -23,9 +23,9 @@ def arguments(description: str) -> argparse.Namespace:
     parser.add_argument(
         "--output",
         type=Path,
-        default=Path("results"),
+        default=Path(output),
         metavar="DIR",
-        help="where the files go (default: results)",
+        help=f"where the files go (default: {output})",
     )
     parser.add_argument("--small", action="store_true", help="a coarse run of a few seconds")
     options = parser.parse_args()

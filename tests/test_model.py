@@ -139,3 +139,32 @@ def test_a_complex_build_is_refused(monkeypatch):
 
 def test_a_model_prints_its_parts():
     assert "p in [0.2, 0.9]" in repr(model()) and "a: 2, b: 1, f: 1" in repr(model())
+
+
+def test_a_divisor_of_several_terms_and_tags_lent_by_another_integral():
+    flow, ds = ufl.as_vector([p, q]), zoo.side(MESH, 0, 0)[1]
+    streamline = ufl.dot(flow, grad(y)) * ufl.dot(flow, grad(v)) / ufl.dot(flow, flow) * dx
+    a = streamline + y * v * ds + p * y * v * ufl.ds(1, domain=MESH)
+    operator, mu = model(a=a)._a, np.array([0.3, 3.5])
+    with parameter.assigned([p, q], mu):
+        difference = assemble_matrix(fem.form(streamline + (1 + p) * y * v * ds))
+    difference.axpy(-1, operator.assemble(mu))
+    assert difference.norm() < 1e-13 and not operator.non_affine
+
+
+def test_awkward_modes_give_the_answer_of_good_ones():
+    line = mesh.create_unit_interval(MPI.COMM_WORLD, 20)
+    V, y, v, x = zoo.symbols(line, ("Lagrange", 1))
+    gain, sensors = tdv.Parameter(line, "gain", 0, 2), tdv.PointSensors(V, np.linspace(0, 1, 9))
+
+    def solve(modes, b):
+        a = (inner(grad(y), grad(v)) + y * v) * dx
+        built = tdv.Model(a=a, correction=tdv.Correction(modes, b=b, product=zoo.over(dx)))
+        return tdv.TruthProblem(built, sensors).solve(np.arange(9) % 3, mu={"gain": 1}, lam=1e3)
+
+    def b(u, v):
+        return (u + gain * u) * v * dx
+
+    poor, good = (solve([t**k for k in range(9)], b) for t in (x[0], 2 * x[0] - 1))
+    assert_allclose(poor.norms, good.norms, rtol=1e-9)
+    assert solve([1.0], b).norms.correction > 0

@@ -1,5 +1,7 @@
 """Imperfect readings, error bars, the choice of λ, batches, and estimation."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import zoo
@@ -194,3 +196,36 @@ def test_the_measured_rod():
         assert (fit.correction[0], fit.mu["h"]) == pytest.approx((18.41485, 1.914322e-3), rel=1e-4)
         for std in (fit.std, fit.posterior_std):
             assert (std.correction[0], std.mu["h"]) == pytest.approx((0.139, 1.39e-5), rel=0.01)
+
+
+def test_the_posterior_covers_a_parameter_that_no_sensor_sees():
+    msh = zoo.mesh.create_unit_interval(zoo.MPI.COMM_SELF, 8)
+    V, y, v, x = zoo.symbols(msh, ("Lagrange", 1))
+    k, (_, end) = tdv.Parameter(msh, "k", 1, 10, log=True), zoo.side(msh, 0, 1)
+    a = zoo.conditional(x[0] > 0.5, k, 1) * y.dx(0) * v.dx(0) * zoo.dx
+    sensors, bcs = tdv.PointSensors(V, [0.25, 0.5]), [zoo.held(V, zoo.side(msh, 0, 0)[0])]
+    model = zoo.Case(V, a, None, [1.0], zoo.over(end), zoo.over(end), sensors, [k], bcs).model
+    truth = tdv.TruthProblem(model, sensors, outputs={"tip": v * end})
+    fit = truth.estimate([0.25, 0.5], lam=100, noise=1e-4)
+    # The tip reads 0.5 + 0.5 / k.
+    spread = np.std(0.5 / np.logspace(0, 1, 999))
+    assert fit.undetermined == ["k"]
+    assert fit.posterior_std.outputs["tip"] == pytest.approx(spread, rel=0.25)
+
+
+def test_a_misfit_at_the_noise_level_is_never_too_large():
+    case, mu = zoo.shared(zoo.domain_field), {"k": 0.4, "angle": 0.0}
+    sensors = tdv.PointSensors(case.V, np.random.default_rng(0).uniform(0.1, 0.9, (25, 2)))
+    values = np.random.default_rng(1).normal(size=25)
+    case = replace(case, space=case.V)
+    solution = tdv.TruthProblem(case.model, sensors).solve(values, mu=mu, lam="auto", noise=1e-3)
+    assert solution.misfit_test.p_value < 1e-3 and not solution.misfit_test.too_large
+
+
+def test_the_simplex_does_not_stick_to_a_limit(rom, readings):
+    for cost in ("readings", "objective"):
+        found, expected = (
+            rom.estimate(readings, lam=1, cost=cost, optimiser=name).mu
+            for name in ("nelder-mead", "gauss-newton")
+        )
+        assert found == pytest.approx(expected, rel=1e-5)

@@ -18,8 +18,7 @@ import studies
 from common import arguments, is_root, say
 from distances import best_fit_errors
 
-sys.argv.insert(1, "--output=results/paper")  # a default: the last --output counts
-options = arguments(__doc__)
+options = arguments(__doc__, "results/paper")
 start = time.perf_counter()
 
 

@@ -5,10 +5,9 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from ..core.solution import Norms
-from ..core.uncertainty import Deviations
+from ..core.uncertainty import Deviations, chance_of
 from ..online.batch import SolutionBatch
 from ..online.model import ReducedModel
 from ..online.solution import ReducedSolution
@@ -95,7 +94,7 @@ def _deviations(deviations: Deviations) -> Record:
 def _misfit_tests(batch: SolutionBatch, expected: float) -> list[Record]:
     """The whole test costs a solve, so it is left to the sets that might fail it."""
     squares = batch.norms.misfit**2
-    chances = special.chdtrc(max(expected, 1.0), squares)
+    chances = chance_of(squares, expected)
     passed = {"too_large": False, "suspect": None}
     return [
         {"chi_squared": square, "expected": expected, "p_value": chance, **passed}

@@ -123,12 +123,15 @@ class Objective:
     def _nelder_mead(self, start: Array) -> tuple[float, Array, bool]:
         from scipy.optimize import minimize
 
+        def folded(x: Array) -> Array:
+            """Mirrored into the box. Clipping would flatten the simplex against a limit."""
+            return 1 - np.abs(1 - x % 2)
+
         scale = row_norms(self.residual(start)) or 1.0
         result = minimize(
-            lambda x: (row_norms(self.residual(x)) / scale) ** 2 / 2,
+            lambda x: (row_norms(self.residual(folded(x))) / scale) ** 2 / 2,
             start,
             method="Nelder-Mead",
-            bounds=[(0, 1)] * len(start),
             options={
                 "xatol": _PAPER_TOLERANCE,
                 "fatol": _PAPER_TOLERANCE,
@@ -138,7 +141,7 @@ class Objective:
                 ),
             },
         )
-        return math.sqrt(2 * result.fun) * scale, result.x, bool(result.success)
+        return math.sqrt(2 * result.fun) * scale, folded(result.x), bool(result.success)
 
     def _undetermined(self, x: Array) -> Indices:
         """Which parameters can cross their whole range without the fit noticing."""

@@ -1,8 +1,8 @@
 """What noise in the readings does to a solution, and whether the stated noise explains its misfit.
 
 With ``noise``, the cost ½‖u‖² + ½λ‖d‖² is the negative log posterior for Gaussian noise and the
-prior u ~ N(0, λI), times λ. Everything here is exact for given parameters, and linearised about the
-estimate in those that were estimated.
+prior u ~ N(0, λI), times λ. The standard deviations are exact for given parameters, and linearised
+about the estimate in those that were estimated.
 """
 
 import math
@@ -31,8 +31,9 @@ class MisfitTest(NamedTuple):
     Attributes:
         chi_squared: The squared misfit, weighted by the noise.
         expected: Its mean if model, noise and λ are right: the degrees of freedom left by the fit.
-        p_value: The chance of a misfit at least this large if they are.
-        too_large: Whether that chance is below 0.1%.
+        p_value: The chance of a misfit at least this large if they are, from a χ² distribution.
+            Where the correction can fit nearly any readings, it errs towards 1.
+        too_large: Whether that chance is below 0.1%, and the misfit exceeds that of pure noise.
         suspect: If so, the sensor whose removal lowers the cost most.
     """
 
@@ -52,16 +53,23 @@ def _slopes(solution: "Solution", fit: Fit, cost: Cost) -> Array:
     return (sensitivities(fit, data.readings, cost) * stretch[:, None])[free]
 
 
+def chance_of(chi_squared: Any, expected: float) -> Any:
+    """The p-value. With fewer than one degree of freedom it would reject an exact fit."""
+    return special.chdtrc(max(expected, 1.0), chi_squared)
+
+
 def misfit_test(solution: "Solution") -> MisfitTest:
     """Test the solution's misfit, and find the largest standardised residual."""
     fit, (readings, metric) = solution._fit, solution._data
     misfit = fit.misfit(fit.innovation(readings))
-    root, slopes = fit.damping_matrix(0.5), _slopes(solution, fit, "objective")
-    spread = root - root @ np.linalg.pinv(slopes, rtol=1e-8) @ slopes  # d = spread @ N(0, I)
+    cost = solution._search.cost
+    root, slopes = fit.damping_matrix(0.5), _slopes(solution, fit, cost)
+    kept = np.eye(len(root)) - np.linalg.pinv(slopes, rtol=1e-8) @ slopes
+    spread = root @ kept if cost == "objective" else kept @ root  # d = spread @ N(0, I)
     chi_squared, expected = float(misfit @ misfit), float(np.sum(spread**2))
-    # Fewer than one degree of freedom would make the test reject an exact fit.
-    p_value = float(special.chdtrc(max(expected, 1.0), chi_squared))
-    if p_value >= _SIGNIFICANCE:
+    p_value = float(chance_of(chi_squared, expected))
+    # The discrepancy principle aims at one unit per sensor, which must never count as too large.
+    if p_value >= _SIGNIFICANCE or chi_squared <= 1.05 * len(misfit):
         return MisfitTest(chi_squared, expected, p_value, False, None)
     variances = np.sum((metric.whiten @ spread) ** 2, axis=1)
     testable = variances > 1e-12 * np.sum(metric.whiten**2, axis=1)
@@ -113,9 +121,11 @@ class Deviations:
         """The change of the estimated unit coordinates per independent unit normal variable."""
         solution = self._solution
         cost = "objective" if self._posterior else solution._search.cost
-        inverse = np.linalg.pinv(_slopes(solution, solution._fit, cost), rtol=1e-8)
+        slopes = _slopes(solution, solution._fit, cost)
         if self._posterior:
-            return inverse
+            # The range is the prior, so a parameter that no sensor sees keeps its variance 1/12.
+            return np.linalg.pinv(np.hstack([slopes, 12**0.5 * np.eye(len(slopes))]))
+        inverse = np.linalg.pinv(slopes, rtol=1e-8)
         return -solution._fit.damping_matrix(0.5 if cost == "objective" else 1.0) @ inverse
 
     @cached_property

@@ -17,7 +17,7 @@ from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_fact
 from ufl.algorithms.transformer import strip_variables
 
 from ..core.expressions import ONE, OPERATIONS, Tree, leaves
-from .parameter import Parameter, parameters_in
+from .parameter import Parameter, Weights, parameters_in
 
 type Expr = Any
 type Monomial = frozenset[tuple[Tree, int]]
@@ -51,7 +51,7 @@ def split(form: ufl.Form, parameters: Sequence[Parameter]) -> list[Term]:
     """The terms of a form, with those of equal coefficient merged."""
     walk = _Walk(parameters)
     integrals: dict[Monomial, list[ufl.Integral]] = defaultdict(list)
-    for integral in _with_pinned_quadrature(expand_derivatives(form).integrals()):
+    for integral in _with_pinned_quadrature(_with_shared_tags(expand_derivatives(form))):
         integrand = strip_variables(integral.integrand())
         try:
             expansion = walk.expand(integrand)
@@ -64,8 +64,7 @@ def split(form: ufl.Form, parameters: Sequence[Parameter]) -> list[Term]:
     for monomial, parts in integrals.items():
         spatial = frozenset(item for item in monomial if _has_fields(item[0]))
         factor = _as_tree(spatial) if spatial else None
-        # DOLFINx takes the mesh tags from the first integral of each type.
-        parts.sort(key=lambda part: part.subdomain_data() is None)
+        assert factor or not parameters_in(ufl.Form(parts)), "a parameter would be frozen"
         terms.append(Term(_as_tree(monomial - spatial), ufl.Form(parts), factor, walk.fields))
     return terms
 
@@ -78,6 +77,18 @@ def scalar_tree(expression: Expr, parameters: Sequence[Parameter], what: str) ->
         if not walk.fields:
             return tree
     raise ValueError(f"{what} must be a scalar that depends on the model's parameters alone.")
+
+
+def _with_shared_tags(form: ufl.Form) -> list[ufl.Integral]:
+    """The integrals, each with the mesh tags that DOLFINx would lend it from another of its type."""
+    integrals = []
+    for integral in form.integrals():
+        given = form.subdomain_data()[integral.ufl_domain()][integral.integral_type()]
+        tags = list({id(data): data for data in given if data is not None}.values())
+        if len(tags) > 1:
+            raise ValueError("Two measures of one kind have different mesh tags. Use one set.")
+        integrals.append(integral.reconstruct(subdomain_data=tags[0]) if tags else integral)
+    return integrals
 
 
 def _with_pinned_quadrature(integrals: Sequence[ufl.Integral]) -> Iterable[ufl.Integral]:
@@ -144,7 +155,7 @@ class _Walk:
             uniform = isinstance(
                 node, classes.Constant | classes.ConstantValue | classes.MultiIndex
             )
-            return isinstance(node, Parameter), not uniform
+            return isinstance(node, Parameter), not uniform or isinstance(node, Weights)
         if node not in self._dependence:
             parametric, spatial = zip(*map(self._depends, node.ufl_operands), strict=True)
             self._dependence[node] = any(parametric), any(spatial)
@@ -160,7 +171,7 @@ class _Walk:
             return self._product(*map(self.expand, operands))
         if isinstance(node, classes.Division):
             if len(below := self.expand(operands[1])) > 1:
-                below = {self._atom(operands[1]): operands[1]}
+                below = self._whole(operands[1])
             ((divisor, scale),) = below.items()
             above = self.expand(operands[0])
             return {_times(m, divisor, -1): part / scale for m, part in above.items()}
@@ -170,14 +181,18 @@ class _Walk:
             inner = self.expand(operands[0]).items()
             return {m: node._ufl_expr_reconstruct_(part, *operands[1:]) for m, part in inner}
         if is_number:
-            return {self._atom(node): ufl.as_ufl(1.0)}
+            return self._whole(node)
         if isinstance(node, classes.Sum):
             return _collect(item for operand in operands for item in self.expand(operand).items())
         if isinstance(node, classes.ListTensor):
             return self._by_slot(operands, node._ufl_expr_reconstruct_)
         if isinstance(node, classes.Conditional):
             return self._conditional(*operands)
-        return {self._atom(node): node}
+        return self._whole(node)
+
+    def _whole(self, node: Expr) -> Expansion:
+        """The node as one atom. If it varies in space, it also stays in the form."""
+        return {self._atom(node): node if self._depends(node)[1] else ufl.as_ufl(1.0)}
 
     def _product(self, left: Expansion, right: Expansion) -> Expansion:
         return _collect(

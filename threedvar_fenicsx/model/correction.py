@@ -11,10 +11,10 @@ from petsc4py import PETSc
 from scipy.linalg import cholesky, solve_triangular
 from scipy.spatial import KDTree
 
-from ..core.arrays import Array, first_dependent
+from ..core.arrays import EPS, Array, first_dependent
 from .operators import Operator, assemble_matrix, assemble_row, require_form
 from .parallel import collectively, total
-from .parameter import Parameter, refuse_parameters
+from .parameter import Parameter, Weights, refuse_parameters
 from .space import Space, dense_matrix, is_symmetric
 
 type FormOf = Callable[[Any, Any], ufl.Form]
@@ -61,6 +61,7 @@ class Assembled(NamedTuple):
     space: Space
     b: Operator
     coefficients: Array | None
+    roundoff: float  # the relative error of that basis
 
 
 class Modes:
@@ -71,7 +72,7 @@ class Modes:
         modes = [_as_expression(mode) for mode in correction.space]
         if len({mode.ufl_shape for mode in modes}) > 1:
             raise ValueError("The correction modes must all be scalars, or all of one shape.")
-        self._weights = [fem.Constant(V.mesh, np.zeros(len(modes))) for _ in range(2)]
+        self._weights = [Weights(V.mesh, np.zeros(len(modes))) for _ in range(2)]
         u, w = (sum(c[i] * mode for i, mode in enumerate(modes)) for c in self._weights)
         self.form = correction.b(u, ufl.TestFunction(V))
         self._product = correction.product(u, w)
@@ -81,14 +82,17 @@ class Modes:
         self._compile = partial(fem.form, entity_maps=correction.entity_maps)
 
     def assemble(self, parameters: Sequence[Parameter]) -> Assembled:
-        gram = self._gram()
+        gram = self._gram(np.eye(len(self._weights[0].value)))
         if (index := first_dependent(gram, 1e-6)) is not None:
             raise ValueError(
                 f"Correction mode {index} (counting from 0) is zero or linearly dependent on the "
                 "earlier ones, in the correction's product. Remove it, and check the tag of the "
                 "product's measure."
             )
-        coefficients = solve_triangular(cholesky(gram, lower=True), np.eye(len(gram)), lower=True)
+        # One pass leaves modes like 1, x, …, x⁸ far from orthonormal; a second mends that.
+        coefficients = _orthonormaliser(gram)
+        coefficients = _orthonormaliser(self._gram(coefficients)) @ coefficients
+        cancellation = float((np.abs(coefficients) @ gram.diagonal() ** 0.5).max())
 
         def columns(form: fem.Form) -> PETSc.Mat:
             rows = np.array([self._row(form, weights) for weights in coefficients])
@@ -103,17 +107,16 @@ class Modes:
         identity.assemble()
         identity.shift(1.0)
         b = Operator.from_form(self.form, parameters, columns, self._compile)
-        return Assembled(Space(self._comm, identity), b, coefficients)
+        return Assembled(Space(self._comm, identity), b, coefficients, 8 * EPS * cancellation)
 
     def _row(self, form: fem.Form, weights: Array) -> Array:
         self._weights[0].value = weights
         return assemble_row(form)
 
-    def _gram(self) -> Array:
-        form, units = self._compile(self._product), np.eye(len(self._weights[0].value))
-        gram = np.zeros_like(units)
-        for i, j in zip(*np.tril_indices(len(units)), strict=True):
-            self._weights[0].value, self._weights[1].value = units[i], units[j]
+    def _gram(self, combinations: Array) -> Array:
+        form, gram = self._compile(self._product), np.zeros_like(combinations)
+        for i, j in zip(*np.tril_indices(len(gram)), strict=True):
+            self._weights[0].value, self._weights[1].value = combinations[i], combinations[j]
             gram[i, j] = gram[j, i] = fem.assemble_scalar(form)
         return total(self._comm, gram)
 
@@ -145,7 +148,11 @@ class Field:
                 "correction on a part of the mesh or its boundary, use a space on a submesh."
             )
         b = Operator.from_form(self.form, parameters, assemble_matrix, self._compile)
-        return Assembled(space, b, None)
+        return Assembled(space, b, None, 0.0)
+
+
+def _orthonormaliser(gram: Array) -> Array:
+    return solve_triangular(cholesky(gram, lower=True), np.eye(len(gram)), lower=True)
 
 
 def _as_expression(mode: Any) -> Any:

@@ -75,7 +75,9 @@ class Model:
             return dense_matrix(comm, assemble_row(form)[None])
 
         self._a = Operator.from_form(a, self._symbols, assemble_matrix)
-        self._U, self._b, self._mode_coefficients = prepared.assemble(self._symbols)
+        self._U, self._b, self._mode_coefficients, self._mode_roundoff = prepared.assemble(
+            self._symbols
+        )
         if sources:
             self._f = Operator.from_form(f, self._symbols, column)
         else:

@@ -50,6 +50,10 @@ class Parameter(fem.Constant):
         _alive[self.count()] = self
 
 
+class Weights(fem.Constant):
+    """A Constant whose values change after a form is split, and so must stay in the form."""
+
+
 def require_real_scalars() -> None:
     """Refuse a PETSc whose numbers are not real doubles."""
     if np.dtype(default_scalar_type) != np.float64:

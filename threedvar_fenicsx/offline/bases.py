@@ -1,6 +1,7 @@
 """The weak greedy for the state space Y_y, the adjoint space Y_p and the correction space U_R."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..online.coercivity import Coercivity
 from ..truth.discretisation import Forward
 from .projector import Projector
 
-_CHUNK_BYTES = 4e6  # of reduced matrices formed at once
+_CACHE = 4e6  # bytes
 _TINY = np.finfo(float).tiny
 _SHARE = 0.1
 ROUNDOFF = "round-off allows no better (raise tol)"
@@ -74,13 +75,17 @@ class Stage(ABC):
     def add(self, vectors: Array) -> int:
         return self.projector.add_states(vectors)
 
+    def chunks(self, points: Points, indices: Indices) -> Iterator[Points]:
+        """As many points at once as fit in the cache, or as make a pass over the terms pay."""
+        terms, size, width = self.projector.residual_a.shape
+        step = max(int(_CACHE / 8 / (size + 8) / (size + width + 8)), min(terms, 16))
+        return (points.take(indices[i : i + step]) for i in range(0, len(indices), step))
+
     def worst_errors(self, points: Points, indices: Indices) -> Array:
         """The largest bound at each of some parameters. The ranks share the work."""
 
         def work(mine: Indices) -> Array:
-            step = int(_CHUNK_BYTES / 8 / (len(self.projector.basis) + 8) ** 2) + 1
-            chunks = [mine[start : start + step] for start in range(0, len(mine), step)]
-            return np.concatenate([self.errors(points.take(c)).max(axis=1) for c in chunks])
+            return np.concatenate([self.errors(c).max(axis=1) for c in self.chunks(points, mine)])
 
         return shared(self.projector.problem.comm, work)(indices)
 
@@ -116,14 +121,8 @@ class Stage(ABC):
         terms = projector.residual_a
         if transpose and not projector.problem.symmetric:
             terms = projector.residual_transposed
-        weights = points.theta_a[:, None, :, None] * solutions[:, :, None, :]
-        count = terms.shape[0] * terms.shape[1]
-        images = weights.reshape(loads.shape[0] * loads.shape[1], count) @ terms.reshape(
-            count, terms.shape[2]
-        )
-        return solutions, (residuals - images.reshape(residuals.shape)) / points.alpha[
-            :, None, None
-        ]
+        images = solutions @ _combine(points.theta_a, terms)
+        return solutions, (residuals - images) / points.alpha[:, None, None]
 
 
 def _pivots(gram: Array, errors: Array, level: float) -> list[int]:
@@ -229,8 +228,9 @@ class Corrections(Stage):
 
     def errors(self, points: Points) -> Array:
         adjoints = self._adjoints.solve(points)[0]
-        weights = points.theta_b[:, None, :, None] * adjoints[:, :, None, :]
-        whole, missed = (row_norms(np.tensordot(weights, x, 2)) for x in self._coordinates)
+        whole, missed = (
+            row_norms(adjoints @ _combine(points.theta_b, x)) for x in self._coordinates
+        )
         return _relative(missed, whole.max(axis=1, keepdims=True))
 
     def snapshots(self, point: Points, loads: Indices) -> Array:

@@ -132,7 +132,7 @@ def place(
     library = Library(problem, candidates, stage.projector.basis.rows)
     units = problem.box.to_unit(points.mu)
     order = np.argsort(row_norms(units - 0.5).round(9), kind="stable")  # the centre starts
-    solved = [stage.solve(points.take(order[i : i + 64])) for i in range(0, len(order), 64)]
+    solved = map(stage.solve, stage.chunks(points, order))
     states, errors = map(np.concatenate, zip(*solved, strict=True))
     goals: list[_Singles | _Pairs] = [singles := _Singles(states[:, 1:])]
     if request.pairs:

@@ -205,7 +205,7 @@ class Projector:
             if self.is_complete
             else self._norms_of_b(self.corrections.rows),
             "slack_a": self.slack_a,
-            "slack_b": roundoff * self._b_norms + b.slack,
+            "slack_b": (roundoff + problem.mode_roundoff) * self._b_norms + b.slack,
             "slack_f": roundoff * np.linalg.norm(self.f.residual[:, 0], axis=1)
             + _padded(f.slack, len(self.f.rows)),
         }

@@ -35,7 +35,7 @@ from .projector import Projector
 
 logger = logging.getLogger(__name__)
 
-_TRAINING, _PLACEMENT_TRAINING = 1681, 441  # the paper's 41 × 41 and 21 × 21
+_TRAINING, _COARSE = 1681, 441  # the paper's 41 × 41 and 21 × 21
 _ROUNDS = 4  # of fresh parameters that may still enrich the spaces
 
 
@@ -65,8 +65,9 @@ def reduce(
         tol: The relative error bound to reach for the state's response to the source and to each
             correction, and for the adjoint of each sensor.
         outputs: Linear outputs by name, each a linear form or a single sensor; or a set of sensors.
-        training: A list of parameter dicts, or roughly how many points to take. By default 1,681:
-            a grid in up to three dimensions, else Sobol points and corners.
+        training: A list of parameter dicts, or roughly how many points to take. By default 1,681,
+            or 441 for a function space U or a non-affine a. They form a grid in up to three
+            dimensions, and are otherwise Sobol points and corners.
         corrections: What spans U_R: a list of corrections, as coefficients of the expressions or
             as Functions; or a number j, for the first j expressions. By default U_R is all of a
             span of expressions, and is built by a greedy for a function space.
@@ -114,12 +115,14 @@ class _Build:
         self.model, self.sensors, self.tol, self.solver = model, sensors, tol, solver
         self.warnings: list[str] = []
         self.placement: PlacementReport | None = None
-        self.training = problem.box.training(training, _TRAINING)
+        # With many loads or many terms each point is dear, and fresh ones make up for fewer.
+        is_dear = problem.U.function_space is not None or problem.a.non_affine
+        self.training = problem.box.training(training, _COARSE if is_dear else _TRAINING)
         self.is_training_free = training is None
         require_same(problem.comm, "training parameters", self.training)
         if isinstance(sensors, Placement):
             Functionals(problem, sensors.library)  # checks it before the long work
-            self.placement_training = problem.box.training(sensors.training, _PLACEMENT_TRAINING)
+            self.placement_training = problem.box.training(sensors.training, _COARSE)
             require_same(problem.comm, "training parameters", self.placement_training)
         else:
             self.observation = Observation(problem, sensors)

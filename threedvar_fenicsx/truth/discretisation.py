@@ -29,6 +29,7 @@ class Discretisation:
         self.Y, self.U, self.box, self.direct = model._Y, model._U, model.parameters, direct
         self.a, self.b, self.f = model._a, model._b, model._f
         self.mode_coefficients, self.comm = model._mode_coefficients, model._Y.comm
+        self.mode_roundoff = model._mode_roundoff
         self.unit = np.ones(1 if self.comm.rank == 0 else 0)  # picks the one column of f
         self._solve_error = 64 * EPS if direct else 10 * RTOL
         self.riesz, self.condition = self._checked_riesz(model._has_default_product)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from petsc4py import PETSc
@@ -23,6 +24,10 @@ from .discretisation import Discretisation
 from .linear import LinearSolver, SolverKind
 from .problem import TruthProblem
 from .spectrum import Symmetric, largest, lowest, operator_norm
+
+# The large eigenproblems do not depend on λ or on the sensors, which users often vary.
+_last_constants: WeakKeyDictionary[Discretisation, tuple[Array, dict[str, float]]]
+_last_constants = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, repr=False)
@@ -131,7 +136,9 @@ def stability(
     truth = TruthProblem(model, sensors, "elimination", solver=solver)
     problem, values = truth._discretisation, model.parameters.vector(mu)
     other = None if nu is None else model.parameters.vector(nu)
-    constants = _of_the_forms(problem, values)
+    if (last := _last_constants.get(problem)) is None or not np.array_equal(last[0], values):
+        last = _last_constants[problem] = values, _of_the_forms(problem, values)
+    constants = dict(last[1])
     if fits_densely(problem):
         constants |= _of_a_small_space(truth, values, weight)
         pair = None if other is None else _pair_beta(truth, values, other)

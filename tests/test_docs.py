@@ -13,7 +13,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def code(page, language):
-    """The page's blocks, with all other lines blank so that a traceback's numbers are the page's."""
+    """The page's blocks, with other lines blank so that a traceback's numbers are the page's."""
     parts = re.split(rf"(?ms)(?<=^```{language}\n)(.*?)(?=^```)", page.read_text(encoding="utf-8"))
     return "".join(part if i % 2 else "\n" * part.count("\n") for i, part in enumerate(parts))
 

@@ -80,7 +80,7 @@ def scalar_tree(expression: Expr, parameters: Sequence[Parameter], what: str) ->
 
 
 def _with_shared_tags(form: ufl.Form) -> list[ufl.Integral]:
-    """The integrals, each with the mesh tags that DOLFINx would lend it from another of its type."""
+    """The integrals, each with the tags that DOLFINx would lend it from another of its type."""
     integrals = []
     for integral in form.integrals():
         given = form.subdomain_data()[integral.ufl_domain()][integral.integral_type()]

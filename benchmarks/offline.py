@@ -20,7 +20,7 @@ def state_space(block):
     build.prepare("auto", None, 600)
     stage = States(build.projector, build.forward, 600, 1e-5)
     assert stage.run(build.points(build.training), 1e-5).shortfall is None
-    return stage.size()
+    return len(stage.basis)
 
 
 def against_pymor(competitor, whole_seconds):

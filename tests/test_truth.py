@@ -48,6 +48,13 @@ def test_iterations_do_not_grow_with_the_mesh(reference, cells, solver, most):
     assert_allclose(found[-1].correction, [0.5, -0.165, 0.0, 0.14], atol=0.01)
 
 
+def test_multigrid_keeps_its_digits_at_a_large_lam(block, sensors, truth, readings):
+    multigrid = tdv.TruthProblem(block.model, sensors, solver="gamg")
+    noisy = readings + 0.01 * np.sin(np.arange(len(readings)))
+    found, expected = (t.solve(noisy, mu=MU_TRUE, lam=1e8) for t in (multigrid, truth))
+    assert_allclose(found.correction, expected.correction, atol=1e-10)
+
+
 @pytest.mark.parametrize(
     ("method", "options", "preconditioner"),
     [

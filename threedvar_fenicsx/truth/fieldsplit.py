@@ -14,7 +14,7 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from ..core.arrays import Array
+from ..core.arrays import EPS, Array
 from ..core.errors import ConvergenceError
 from ..core.metric import Data
 from ..model.parallel import total
@@ -91,7 +91,9 @@ class Fieldsplit:
         self._blocks["u"].function = self._riesz_U.solve
         self._blocks["y"].function = self._inverse(self._forward.at(mu), "y")
         self._blocks["p"].function = self._inverse(self._adjoint.at(mu), "p")
-        w_u, w_y, w_p = self._weights(B, lam * data.metric.norm**2)
+        weight = lam * data.metric.norm**2
+        eta = self._typical_response(B)
+        w_u, w_y, w_p = self._scales(weight, eta)
 
         def pull(readings: Array) -> Array:
             return sensors.spread(lam * whiten @ (readings @ whiten))
@@ -107,13 +109,30 @@ class Fieldsplit:
             ]
         )
         try:
-            self._iterate()
+            iterations = self._converge(100 * EPS * weight * eta**2)
         finally:
             B.destroy()
         u, y, p = np.split(self._solution.array_r, [U.size, U.size + Y.size])
-        return u / w_u, Y.masked(y / w_y), Y.masked(p / w_p), self._ksp.getIterationNumber()
+        return u / w_u, Y.masked(y / w_y), Y.masked(p / w_p), iterations
 
-    def _iterate(self) -> None:
+    def _converge(self, drift: float) -> int:
+        """Solve, and count the iterations.
+
+        With inexact blocks, the residual that FGMRES reports drifts from the true one by about
+        ``drift``. A restart at that level wins back the digits.
+        """
+        rtol = self._ksp.getTolerances()[0]
+        if self._forward.solver.is_exact or drift < 100 * rtol:
+            return self._iterate(rtol, resume=False)
+        try:
+            first = self._iterate(min(drift, 1e-3), resume=False)
+        finally:
+            self._ksp.setTolerances(rtol=rtol)
+        return first + self._iterate(rtol, resume=True)
+
+    def _iterate(self, rtol: float, resume: bool) -> int:
+        self._ksp.setTolerances(rtol=rtol)
+        self._ksp.setInitialGuessNonzero(resume)
         try:
             self._ksp.solve(self._load, self._solution)
         except PETSc.Error as error:
@@ -121,6 +140,7 @@ class Fieldsplit:
         require_converged(self._ksp)
         if self._ksp.getType() == "preonly" or self._ksp.getNormType() == PETSc.KSP.NormType.NONE:
             raise ConvergenceError("The outer solver never tested for convergence. Use fgmres.")
+        return int(self._ksp.getIterationNumber())
 
     def _inverse(self, solver: LinearSolver, field: str) -> Callable[[Array], Array]:
         """The solver for a diagonal block: its preconditioner alone where that will do."""
@@ -139,7 +159,13 @@ class Fieldsplit:
 
         return cycle
 
-    def _weights(self, B: PETSc.Mat, weight: float) -> tuple[float, float, float]:
+    def _typical_response(self, B: PETSc.Mat) -> float:
+        """η: roughly the change of state that a correction of norm 1 causes."""
+        U, Y = self._problem.U, self._problem.Y
+        probe = 1 + U.scramble / 2
+        return float(Y.norms(self._blocks["y"].function(Y.apply(B, probe))) / U.norms(probe)) or 1.0
+
+    def _scales(self, weight: float, eta: float) -> tuple[float, float, float]:
         """The scales of the three blocks; ``weight`` is λγ_W²."""
         U, Y = self._problem.U, self._problem.Y
 
@@ -148,6 +174,4 @@ class Fieldsplit:
 
         u, x = mean(U, U.diagonal), mean(Y, Y.diagonal)
         stiffness = mean(Y, diagonal_of(self._forward.solver.matrix)) / x
-        probe = 1 + U.scramble / 2
-        eta = Y.norms(self._blocks["y"].function(Y.apply(B, probe))) / U.norms(probe) or 1.0
         return 1 / (weight * eta * u**0.5), 1 / (stiffness * x**0.5), 1 / (weight * x**0.5)

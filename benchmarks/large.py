@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from measure import per_call, timed
+from measure import timed
 from offline import whole_phase
 
 import threedvar_fenicsx as tdv
@@ -61,15 +61,13 @@ def truth_case(dim, cells):
     return {"setup": setup, "solve": seconds, "iterations": iterations}
 
 
-def chain_case(cells):
+def chain_case(cells, path):
     block = ThermalBlock(cells)
     seconds, rom = timed(lambda: whole_phase(block))
     readings = rom.forward(MU_TRUE, [0.5, -0.16, 0.0, 0.14])
-    points = [rom.parameters.named(mu) for mu in rom.parameters.sobol(256)]
-    (online,) = per_call([lambda mu: rom.solve(readings, mu=mu, lam=100).bounds], points)
-    result = {"offline": seconds, "online": online, "size": rom.size, "sensors": len(rom.sensors)}
     assert abs(rom.estimate(readings, lam=1e6).mu["mu1"] / MU_TRUE["mu1"] - 1) < 1e-3
-    result["memory"] = peak_memory()
+    result = {"offline": seconds, "memory": peak_memory(), "ranks": COMM.size}
+    rom.save(path, fields=False)
     truths = (
         tdv.TruthProblem(block.model, rom.sensors, "elimination", solver=solver)
         for solver in ("direct", "gamg")
@@ -86,9 +84,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", choices=["truth2", "truth3", "chain"])
     parser.add_argument("cells", type=int, help="per side")
-    case, cells = vars(parser.parse_args()).values()
+    parser.add_argument("path", nargs="?", help="where the chain saves its reduced model")
+    case, cells, path = vars(parser.parse_args()).values()
     dim = 3 if case == "truth3" else 2
-    found = chain_case(cells) if case == "chain" else truth_case(dim, cells)
+    found = chain_case(cells, path) if case == "chain" else truth_case(dim, cells)
     found = {"unknowns": (cells + 1) ** dim, "memory": peak_memory()} | found
     if COMM.rank == 0:
         print(json.dumps(found))

@@ -1,5 +1,7 @@
 """The offline phase, against pyMOR's greedy."""
 
+import warnings
+
 from measure import faster, timed
 
 import threedvar_fenicsx as tdv
@@ -21,6 +23,16 @@ def state_space(block):
     stage = States(build.projector, build.forward, 600, 1e-5)
     assert stage.run(build.points(build.training), 1e-5).shortfall is None
     return len(stage.basis)
+
+
+def on_another_mesh(rom, cells):
+    """A model with the same sensors and the same size."""
+    block = ThermalBlock(cells)
+    sensors = tdv.GaussianSensors(block.V, rom.sensors.positions, 0.01)
+    with warnings.catch_warnings(action="ignore", category=tdv.AccuracyWarning):
+        other = tdv.reduce(block.model, sensors, tol=1e-8, max_size=rom.size)
+    assert other.size == rom.size
+    return other
 
 
 def against_pymor(competitor, whole_seconds):

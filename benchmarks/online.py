@@ -42,6 +42,17 @@ def single_solves(rom, readings, competitor):
     yield faster("The same with four bounds", bounded, "pyMOR, forward solve and bound", pymor, 1)
 
 
+def bounded_solves(roms):
+    """The seconds per solve with bounds at a new μ, for several models in turn."""
+
+    def solver(rom):
+        readings = rom.forward(MU_TRUE, [0.5, -0.16, 0.0, 0.14])
+        return lambda mu: rom.solve(readings, mu=mu, lam=LAM).bounds
+
+    box = roms[0].parameters
+    return per_call([solver(rom) for rom in roms], [box.named(mu) for mu in box.sobol(256)])
+
+
 def batch(rom, readings, count=10**6):
     rows = readings + 0.01 * np.random.default_rng(0).normal(size=(count, len(readings)))
 

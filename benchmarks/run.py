@@ -8,6 +8,7 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
@@ -19,12 +20,20 @@ import online  # noqa: E402
 from measure import HEADER, Row, duration, faster, timed, within  # noqa: E402
 from with_pymor import Competitor  # noqa: E402
 
+import threedvar_fenicsx as tdv  # noqa: E402
 
-def large(case, cells, ranks=1):
+
+def large(case, cells, *more, ranks=1):
     script = Path(__file__).with_name("large.py")
-    command = ["mpirun", "-n", str(ranks), sys.executable, script, case, str(cells)]
+    command = ["mpirun", "-n", str(ranks), sys.executable, script, case, str(cells), *more]
     run = subprocess.run(command, env=CLEAN_ENVIRONMENT, stdout=subprocess.PIPE, check=True)
     return json.loads(run.stdout.splitlines()[-1])
+
+
+def chain(cells, ranks=1):
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "model.npz")
+        return large("chain", cells, path, ranks=ranks) | {"rom": tdv.load(path)}
 
 
 def thermal_block(groups):
@@ -55,18 +64,31 @@ def offline_scaling(base, tenfold):
     yield within(
         "Offline phase at 10× the unknowns", tenfold["offline"], "at 1×", base["offline"], 15
     )
-    # The finer mesh resolves the sensors better, and so takes some more basis functions.
-    work, baseline = f"Solve with bounds there, N = {tenfold['size']}", f"N = {base['size']}"
-    yield within(work, tenfold["online"], baseline, base["online"], 1.25)
+    # A finer mesh resolves the sensors better and so takes a larger N, as the next table shows.
+    coarse, fine = online.bounded_solves([base["rom"], offline.on_another_mesh(base["rom"], 204)])
+    yield within("Solve with bounds there, same N and sensors", fine, "at 1×", coarse, 1.25)
 
 
 def pay_off(chains, folder):
     """The table and the plot of the speed-up against our own fastest truth solve."""
-    yield "| Unknowns | Ranks | N | Offline | Memory | Truth | Reduced | Speed-up | Break-even |"
-    yield "|---" * 9 + "|"
-    for run in chains:
-        truth, reduced = run["truth"], run["online"]
-        cells = [f"{run['unknowns']:,}", run["ranks"], run["size"], duration(run["offline"])]
+    columns = [
+        "Unknowns",
+        "Ranks",
+        "Sensors",
+        "N",
+        "Offline",
+        "Memory",
+        "Truth",
+        "Reduced",
+        "Speed-up",
+        "Break-even",
+    ]
+    yield f"| {' | '.join(columns)} |\n{'|---' * len(columns)}|"
+    times = online.bounded_solves([run["rom"] for run in chains])
+    for run, reduced in zip(chains, times, strict=True):
+        truth, rom, run["online"] = run["truth"], run["rom"], reduced
+        cells = [f"{run['unknowns']:,}", run["ranks"], len(rom.sensors), rom.size]
+        cells += [duration(run["offline"])]
         cells += [f"{run['memory']:.1f} GB", duration(truth), duration(reduced)]
         cells += [f"{truth / reduced:,.0f}", f"{run['offline'] / (truth - reduced):,.0f} solves"]
         yield f"| {' | '.join(map(str, cells))} |"
@@ -97,10 +119,10 @@ def report(groups, folder):
         yield from truth_scaling(2, 316, 1000)
         yield from truth_scaling(3, 44, 96)
     if "scaling" in groups:
-        chains = [large("chain", cells) | {"ranks": 1} for cells in (64, 204, 316)]
+        chains = [chain(cells) for cells in (64, 204, 316)]
         yield from offline_scaling(*chains[:2])
         if "million" in groups:
-            chains.append(large("chain", 1000, ranks=2) | {"ranks": 2})
+            chains.append(chain(1000, ranks=2))
         yield ""
         yield from pay_off(chains, folder)
 

@@ -10,10 +10,13 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import basix.ufl
 import meshio
 import numpy as np
 import pytest
+import ufl
 import zoo
+from dolfinx import fem, mesh
 from numpy.testing import assert_allclose
 
 import threedvar_fenicsx as tdv
@@ -92,6 +95,30 @@ def test_built_on_one_rank_and_loaded_on_all(kind, tmp_path, shared_path):
         assert_allclose(ours.x.array, values, atol=1e-10 * abs(theirs.x.array).max())
     with pytest.raises(ValueError, match="same mesh and element"):
         tdv.load(shared_path / "0.npz", zoo.shared(zoo.advection).V)
+
+
+@pytest.mark.parametrize("element", [("Lagrange", 3), ("DG", 1, (2,))], ids=str)
+def test_the_cells_may_list_their_vertices_in_another_order(element, tmp_path):
+    def space(cells):
+        corners = np.array([[0.0, 0], [1, 0], [0, 1], [1.2, 1]])
+        geometry = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
+        msh = mesh.create_mesh(MPI.COMM_SELF, np.array(cells), geometry, corners)
+        return fem.functionspace(msh, element)
+
+    V, turned = space([[0, 1, 2], [1, 2, 3]]), space([[3, 1, 2], [1, 0, 2]])
+    y, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    mass, is_vector = zoo.over(ufl.dx), len(element) == 3
+    mode = ufl.as_vector([x[0], 3 * x[1]]) if is_vector else x[0] ** 3 + 3 * x[1]
+    model = tdv.Model(a=mass(y, v), correction=tdv.Correction([mode], b=mass, product=mass))
+    sensors = tdv.PointSensors(V, [[0.5, 0.25]], component=0 if is_vector else None)
+    tdv.reduce(model, sensors).save(tmp_path / "model.npz")
+
+    loaded = tdv.load(tmp_path / "model.npz", turned)
+    solution = loaded.solve([1.0], lam=1.0)
+    X, Y, _ = turned.tabulate_dof_coordinates().T
+    exact = np.column_stack([X, 3 * Y]).ravel() if is_vector else X**3 + 3 * Y
+    state = loaded.reconstruct(solution).state
+    assert_allclose(state.x.array, solution.correction * exact, atol=1e-12)
 
 
 @pytest.mark.mpi

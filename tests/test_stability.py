@@ -37,8 +37,8 @@ def test_the_verdict_names_the_cause():
     # Where y = 0, a correction has no effect, though its norm sees it.
     x = ufl.SpatialCoordinate(case.V.mesh)
     idle = replace(case, space=[1.0, x[1]], product_U=zoo.over(ufl.dx))
-    found = tdv.stability(idle.model, case.sensors, mu=MU, lam=1e6)
-    assert found.eta_min == 0 < found.beta_T and found.alpha_A0 <= 1 + 1e-9
+    found = tdv.stability(idle.model, case.sensors, mu=MU, lam=1e14)
+    assert found.eta_min == 0 < found.beta_T and abs(found.alpha_A0 - 1) <= 1e-9
     assert "the correction space holds" in str(found) and "sensors miss" not in str(found)
 
 

@@ -18,6 +18,7 @@ from ..online import archive
 from ..online.fields import Drawing, Field
 
 _LARGEST_DEFAULT = 256e6  # bytes of a basis that is saved unasked
+_ANOTHER_SPACE = "The space differs from the saved one. Use the same mesh and element."
 
 # VTK's numbers for the linear cell and for the Lagrange cell of any degree.
 _VTK_CELLS = {
@@ -143,18 +144,14 @@ def _spread(field: Field | None, V: fem.FunctionSpace) -> Field:
         raise ValueError("The file has no mesh for this space. Save the model with fields=True.")
     local, vector = _local_drawing(V)[0], fem.Function(V).x
     layout, width = V.dofmap.index_map, V.dofmap.index_map_bs
-    mismatch = ValueError("The space differs from the saved one. Use the same mesh and element.")
     with collectively(V.mesh.comm):
         is_alike = local.shape.shape == saved.shape.shape and np.allclose(local.shape, saved.shape)
         if not is_alike or layout.size_global * width != len(field.offset):
-            raise mismatch
-        nodes, saved_nodes = local.points[local.cells], saved.points[saved.cells]
-        match = KDTree(saved_nodes.mean(axis=1)).query(nodes.mean(axis=1))[1]
-        if (np.abs(saved_nodes[match] - nodes) > 1e-10 * np.abs(saved.points).max()).any():
-            raise mismatch
+            raise ValueError(_ANOTHER_SPACE)
+        entries = _saved_entries(local, saved)
     # An entry's owner need not own any of its cells, so the ranks that do report it.
     sources = np.zeros(len(vector.array))
-    sources[local.entries] = saved.entries[match] + 1
+    sources[local.entries] = entries + 1
     sums = []
     for values in (sources, sources > 0):
         vector.array[:] = values
@@ -163,3 +160,24 @@ def _spread(field: Field | None, V: fem.FunctionSpace) -> Field:
         sums.append(vector.array.copy())
     index = (sums[0] / sums[1]).round().astype(int) - 1
     return DistributedField(field.basis[:, index], field.offset[index], None, fem.Function(V))
+
+
+def _saved_entries(local: Drawing, saved: Drawing) -> Any:
+    """For each of the local cells' entries, its number in the saved field."""
+    nodes, saved_nodes = local.points[local.cells], saved.points[saved.cells]
+    match = KDTree(saved_nodes.mean(axis=1)).query(nodes.mean(axis=1))[1]
+    saved_nodes, entries = saved_nodes[match], saved.entries[match]
+    # The cells of a submesh are oriented by the partition, so their nodes may be in another order.
+    orders = np.empty(nodes.shape[:2], dtype=int)
+    for node in range(nodes.shape[1]):
+        distances = np.abs(saved_nodes - nodes[:, node, None]).max(axis=2)
+        if (distances.min(axis=1) > 1e-10 * np.abs(saved.points).max()).any():
+            raise ValueError(_ANOTHER_SPACE)
+        orders[:, node] = distances.argmin(axis=1)
+    size = len(local.shape)
+    distinct, labels = np.unique(orders, axis=0, return_inverse=True)
+    for label, order in enumerate(distinct):
+        turned = KDTree(saved.shape[:, order].reshape(size, -1))
+        cells = labels.ravel() == label
+        entries[cells] = entries[cells][:, turned.query(local.shape.reshape(size, -1))[1]]
+    return entries

@@ -6,7 +6,6 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.linalg import eigh
 
 from ..core.arrays import Array, row_norms
 from ..core.fit import Fit
@@ -193,9 +192,10 @@ def _of_a_small_space(truth: TruthProblem, mu: Array, lam: float) -> dict[str, f
     response, metric = truth._respond_to_all(mu), truth._plain_metric
     eta_min, eta_max, beta_T, _ = response.observability(metric)
     states, seen = response.state_coordinates(), response.readings[1:] @ metric.whiten
-    identity = np.eye(len(states))
-    # The largest eigenvalue of the inverse quotient keeps its digits when λ is large.
-    inverse = eigh(identity + states @ states.T, identity + lam * seen @ seen.T, eigvals_only=True)
+    # The inverse quotient, as a square root: forming I + λQᵀQ would lose the digits of I.
+    directions, gains, _ = np.linalg.svd(seen)
+    gains = np.pad(gains, (0, len(seen) - len(gains)))
+    damped = (directions / np.sqrt(1 + lam * gains**2)).T
     action = Span.of(states).mixing @ truth._discretisation.Y.dot(
         response.states[1:], response.loads[1:]
     )
@@ -204,7 +204,7 @@ def _of_a_small_space(truth: TruthProblem, mu: Array, lam: float) -> dict[str, f
         "eta_max": eta_max,
         "beta_T": beta_T,
         "beta_b": float(np.linalg.svdvals(action)[-1]) if eta_min else 0.0,
-        "alpha_A0": float(1 / inverse[-1]),
+        "alpha_A0": float(np.linalg.norm(np.hstack([damped, damped @ states]), 2)) ** -2,
     }
 
 

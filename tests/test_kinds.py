@@ -10,12 +10,11 @@ from numpy.testing import assert_allclose
 import threedvar_fenicsx as tdv
 
 pytestmark = pytest.mark.mpi
-TINY = (zoo.block, zoo.boundary_field)
 
 
 @pytest.fixture(
     scope="module",
-    params=[pytest.param(k, marks=[pytest.mark.tiny] * (k in TINY)) for k in zoo.KINDS],
+    params=[pytest.param(k, marks=[pytest.mark.tiny] * (k is zoo.block)) for k in zoo.KINDS],
     ids=lambda kind: kind.__name__,
 )
 def kind(request):

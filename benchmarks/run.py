@@ -117,7 +117,7 @@ def report(groups, folder):
         yield from thermal_block(groups)
     if "truth" in groups:
         yield from truth_scaling(2, 316, 1000)
-        yield from truth_scaling(3, 44, 96)
+        yield from truth_scaling(3, 45, 99)
     if "scaling" in groups:
         chains = [chain(cells) for cells in (64, 204, 316)]
         yield from offline_scaling(*chains[:2])

@@ -3,6 +3,7 @@
 Throughout the package a set of vectors is a 2-D array with one vector per row.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ def combination_norms(weights: Array, rows: Array) -> Any:
 def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
     """``numpy.linalg.svd``, thin, without the overhead that dominates at these sizes."""
     left, values, right, info = lapack.dgesvd(matrix, full_matrices=0)
-    if info or not np.isfinite(values[0]):
+    if info or not math.isfinite(values[0]):
         raise FloatingPointError("The model's response is not finite; check its coefficients.")
     return left, values, right
 

@@ -26,10 +26,11 @@ class Fit:
 
     def __init__(self, response: Response, metric: Metric, lam: float) -> None:
         self.response, self.metric, self.lam = response, metric, lam
-        self.modes, self.sigma, self.patterns = thin_svd(response.readings[1:] @ metric.whiten)
+        self.modes, self.sigma, self.patterns = thin_svd(response.readings[1:].dot(metric.whiten))
         if lam < math.inf:
-            self.damping = 1 / (1 + lam * self.sigma * self.sigma)
-            self.gain = lam * self.sigma * self.damping
+            weighted = lam * self.sigma
+            self.damping = np.reciprocal(1.0 + weighted * self.sigma)
+            self.gain = weighted * self.damping
             return
         constants = response.observability(metric)
         if constants.beta_T == 0:
@@ -44,7 +45,7 @@ class Fit:
 
     def innovation(self, readings: Array) -> Array:
         """r, for one set of readings or one per row."""
-        return (readings - self.response.readings[0]) @ self.metric.whiten
+        return (readings - self.response.readings[0]).dot(self.metric.whiten)
 
     @cached_property
     def to_correction(self) -> Array:

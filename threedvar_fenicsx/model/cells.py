@@ -57,7 +57,8 @@ class Cells:
 
     def _candidates(self, points: Array) -> tuple[Indices, Indices]:
         centres = self.nodes.mean(axis=1)
-        radii = 1.3 * row_norms(self.nodes - centres[:, None]).max(axis=1)  # curved sides bulge
+        reach = [row_norms(node - centres) for node in self.nodes.swapaxes(0, 1)]
+        radii = 1.3 * np.max(reach, axis=0)  # curved sides bulge
         tree = KDTree(points)
         near = np.flatnonzero(tree.query(centres)[0] <= radii)
         hits = tree.query_ball_point(centres[near], radii[near])

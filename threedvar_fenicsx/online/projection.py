@@ -1,9 +1,11 @@
 """The arrays of a reduced model."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Annotated, Any
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ..core.arrays import Array
 from ..core.coefficients import Coefficients
@@ -64,6 +66,11 @@ class Projection:
         """The axes of each array."""
         hints = cls.__annotations__.items()
         return {name: hint.__metadata__[0] for name, hint in hints if hasattr(hint, "__metadata__")}
+
+    @cached_property
+    def packed_a(self) -> Array:
+        """Half of each symmetric term, in LAPACK's rectangular full packed format."""
+        return np.array([lapack.dtrttf(term.T, uplo="L")[0] for term in self.a])
 
     def restricted(self, basis: Array) -> "Projection":
         """The model on the subspace of Y_R that has these orthonormal rows."""

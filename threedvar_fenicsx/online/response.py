@@ -40,22 +40,24 @@ class ReducedResponse(Response):
 
     def _solve(self, loads: Array, transpose: bool) -> Array:
         """Solve for each row, in place. LAPACK sees every array here as its transpose."""
+        data, size = self.projection, loads.shape[1]
         owner, factor, pivots = self._rom._factorisation
         if owner is not self.mu:
-            matrix, pivots = combine(self.theta_a, self.projection.a).T, None
-            if len(self.projection.residual_transposed):
+            if len(data.residual_transposed):
+                matrix = combine(self.theta_a, data.a).T
                 factor, pivots, failed = lapack.dgetrf(matrix, overwrite_a=1)
             else:
-                factor, failed = lapack.dpotrf(matrix, lower=1, clean=0, overwrite_a=1)
+                matrix, pivots = self.theta_a.dot(data.packed_a), None
+                factor, failed = lapack.dpftrf(size, matrix, uplo="L", overwrite_a=1)
             if failed:
                 raise ValueError(
-                    f"The form a is not coercive at {self.projection.box.describe(self.mu)}. "
+                    f"The form a is not coercive at {data.box.describe(self.mu)}. "
                     "Narrow the parameters' ranges."
                 )
             # The model keeps the latest alone, so that stored solutions stay small.
             self._rom._factorisation = self.mu, factor, pivots
         if pivots is None:
-            return lapack.dpotrs(factor, loads.T, lower=1, overwrite_b=1)[0].T
+            return lapack.dpftrs(size, factor, loads.T, uplo="L", overwrite_b=1)[0].T
         return lapack.dgetrs(factor, pivots, loads.T, trans=not transpose, overwrite_b=1)[0].T
 
     @cached_property

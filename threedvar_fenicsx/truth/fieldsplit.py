@@ -67,8 +67,13 @@ class Fieldsplit:
             ],
             comm=problem.comm,
         )
-        tolerance = {"ksp_rtol": RTOL / 10 if forward.solver.is_exact else RTOL}
-        self._configuration = Configuration(_DEFAULTS | tolerance | dict(options))
+        # An inexact block lets in corrections that no sensor sees, which the residual barely shows.
+        self._may_cycle = U.dimension <= len(observation.gram)
+        defaults = _DEFAULTS | {"ksp_rtol": RTOL / 10 if forward.solver.is_exact else RTOL}
+        if self._may_cycle and not forward.solver.is_exact and not options:
+            # Our own cycles are a fixed linear map, and plain GMRES keeps half as many vectors.
+            defaults |= {"ksp_type": "gmres", "ksp_pc_side": "right"}
+        self._configuration = Configuration(defaults | dict(options))
         outer = self._configuration.options
         for key in [k for k in outer if k.startswith(tuple(f"fieldsplit_{f}_" for f in "uyp"))]:
             del outer[key]
@@ -118,7 +123,7 @@ class Fieldsplit:
     def _converge(self, drift: float) -> int:
         """Solve, and count the iterations.
 
-        With inexact blocks, the residual that FGMRES reports drifts from the true one by about
+        With inexact blocks, the residual that GMRES reports drifts from the true one by about
         ``drift``. A restart at that level wins back the digits.
         """
         rtol = self._ksp.getTolerances()[0]
@@ -146,9 +151,7 @@ class Fieldsplit:
         """The solver for a diagonal block: its preconditioner alone where that will do."""
         transpose = field == "p" and not solver.symmetric
         kind = (self._own[field] or self._own["y"]).get("ksp_type")
-        # An inexact block lets in corrections that no sensor sees, which the residual barely shows.
-        is_determined = self._problem.U.dimension <= len(self._observation.gram)
-        if solver.is_exact or (kind != "preonly" and (kind or not is_determined)):
+        if solver.is_exact or (kind != "preonly" and (kind or not self._may_cycle)):
             return lambda load: solver.solve(load, transpose, verify=solver.is_exact)
         pc, (result, load) = solver.ksp.getPC(), solver.matrix.createVecs()
 

@@ -105,9 +105,15 @@ def pay_off(chains, folder):
             marker=marker,
             label=label,
         )
+    for run in chains:
+        place = run["unknowns"], (run["truth"] * run["online"]) ** 0.5
+        axes.vlines(place[0], run["online"], run["truth"], color="0.6", linestyle=":", zorder=0)
+        label = f"{run['truth'] / run['online']:,.0f}×"
+        axes.text(*place, label, ha="center", va="center", backgroundcolor="white")
+    axes.margins(x=0.08)
     axes.set(xlabel="finite-element unknowns", ylabel="seconds")
     axes.grid(alpha=0.3)
-    axes.legend()
+    figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize="small")
     figure.savefig(folder / "speedup.png", dpi=110)
 
 

@@ -26,7 +26,7 @@ def row_norms(rows: Array) -> Any:
 def combination_norms(weights: Array, rows: Array) -> Any:
     """The norms of ``weights @ rows``, without forming long vectors for many sets of weights."""
     if weights.ndim > 1 and len(weights) > len(rows):
-        rows = np.linalg.qr(rows.T, mode="r").T
+        rows = np.transpose(np.linalg.qr(rows.T, mode="r"))
     return row_norms(weights @ rows)
 
 

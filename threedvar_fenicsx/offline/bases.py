@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -117,7 +117,7 @@ class Stage(ABC):
         """The reduced solutions, and the Riesz coordinates of their residuals over α."""
         projector = self.projector
         matrices = _combine(points.theta_a, projector.a)
-        solutions = np.linalg.solve(matrices.mT if transpose else matrices, loads.mT).mT
+        solutions: Any = np.linalg.solve(matrices.mT if transpose else matrices, loads.mT).mT
         terms = projector.residual_a
         if transpose and not projector.problem.symmetric:
             terms = projector.residual_transposed

@@ -1,5 +1,7 @@
 """From UFL to affine terms, and the refusal of forms that are no model."""
 
+import math
+
 from mpi4py import MPI
 
 import numpy as np
@@ -95,6 +97,11 @@ def corner_condition(value, space=V):
         (lambda: model(a=v * dx), "a has the wrong arity"),
         (lambda: model(a=MASS - v * dx), "a has the wrong arity"),
         (lambda: model(a=y * v), "must be a UFL form"),
+        (lambda: model(a=fem.form(MASS)), "without fem.form"),
+        (lambda: model(a=fem.Function(V) * v * dx), "TrialFunction, not a Function"),
+        (lambda: model(a=(1 + y**2) * inner(grad(y), grad(v)) * dx), "a is not linear"),
+        (lambda: model(a=(y - 20) * v * dx), "a is not linear"),
+        (lambda: tdv.Parameter(V, "k", 1, 2), "takes a mesh"),
         (lambda: model(f=MASS), "f has the wrong arity"),
         (lambda: model(f=ufl.TestFunction(other_space()) * dx), "state's space"),
         (lambda: model(product=p * MASS), "must not depend on a parameter"),
@@ -129,6 +136,20 @@ def test_bad_models_are_refused(build, message):
 def test_a_form_that_is_not_definite_is_refused(changes, message):
     with pytest.raises(ValueError, match=message):
         tdv.TruthProblem(model(**changes), tdv.PointSensors(V, [[0.5, 0.5]]))
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: model(a=MASS + y * v * zoo.side(MESH, 0, 0)[1](7)), "tag 7, but nothing has"),
+        (lambda: model(f=v * dx + v * ufl.ds(1)), "f integrates .* no subdomain_data"),
+        (lambda: model(bcs=[zoo.held(V, zoo.side(MESH, 0, 2)[0])]), "holds no dofs"),
+        (lambda: model(a=math.exp(p) * MASS), "Parameter p is turned into a number"),
+    ],
+)
+def test_what_would_vanish_in_silence_gets_a_warning(build, message):
+    with pytest.warns(UserWarning, match=message):
+        build()
 
 
 def test_a_complex_build_is_refused(monkeypatch):

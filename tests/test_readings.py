@@ -139,6 +139,53 @@ def test_the_discrepancy_principle(problem, readings):
     assert solution.norms.misfit**2 == pytest.approx(14)
 
 
+@pytest.mark.parametrize("cost", ["objective", "misfit"])
+def test_the_discrepancy_principle_with_estimated_parameters(rom, readings, cost):
+    fit = rom.estimate(noisy(readings), lam="auto", noise=0.01, cost=cost)
+    assert fit.converged and fit.norms.misfit**2 == pytest.approx(14, rel=1e-2)
+    assert fit.mu == rom.estimate(noisy(readings), lam=fit.lam, noise=0.01, cost=cost).mu
+    assert "(chosen" in repr(fit) and f"{fit.std.mu['mu1']:.3g}" in repr(fit)
+
+
+class Labelled:
+    """As much of a pandas Series or DataFrame as the package sees."""
+
+    def __init__(self, values, *axes):
+        self.values, self.axes = values, axes
+
+    def __array__(self, dtype, copy):
+        return np.array(self.values, dtype)
+
+
+def test_labels_and_masks_are_honoured(rom, readings):
+    names, levels = rom.sensors.names, np.linspace(0.01, 0.05, 14)
+
+    def solve(values, noise=levels):
+        return np.ravel(rom.solve(values, mu=MU_TRUE, lam=1.0, noise=noise).correction)
+
+    expected, back = solve(readings), slice(None, None, -1)
+    for values in (
+        Labelled(readings[back], names[back]),
+        Labelled(readings, range(14)),
+        Labelled([readings[back]], ["noon"], names[back]),
+        Labelled(readings[back, None], names[back], ["noon"]),
+        [dict(zip(names[back], readings[back], strict=True))],
+    ):
+        assert_allclose(solve(values), expected)
+    covariance = Labelled(np.diag(levels[back] ** 2), names[back], names[back])
+    assert_allclose(solve(readings, covariance), expected)
+    with pytest.raises(ValueError, match="unknown sensor 'S1'"):
+        solve(Labelled(readings, [name.upper() for name in names]))
+
+    masked = np.ma.masked_array(readings, np.arange(14) == 1)
+    assert rom.solve(masked, mu=MU_TRUE, lam=1.0).failed == [names[1]]
+
+
+def test_a_function_is_no_set_of_readings(rom, block):
+    with pytest.raises(ValueError, match=r"sensors\.read"):
+        rom.solve(block.true_state(), mu=MU_TRUE, lam=1.0)
+
+
 def test_cross_validation_picks_the_best_predictor(rom, readings):
     values, sizes = noisy(readings, level=0.05), rom._gram.diagonal()
 

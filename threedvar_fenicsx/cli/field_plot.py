@@ -35,6 +35,7 @@ def draw_field(
     marks = {"color": "white", "edgecolors": "black"}
     if drawing.cell_type in _SURFACE_CELLS and not has_z:
         axes = figure.add_subplot(place, xlabel="x", ylabel="y", aspect="equal")
+        axes.locator_params(axis="x", nbins=4)  # map coordinates have long labels
         # Every cell orders its nodes alike, so the first shows how to cut them all into triangles.
         pieces = Delaunay(points[drawing.cells[0], :2]).simplices
         triangles = drawing.cells[:, pieces].reshape(-1, 3)

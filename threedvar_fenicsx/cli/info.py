@@ -57,7 +57,9 @@ def _sensor_table(rom: ReducedModel) -> list[str]:
     positions = rom.sensors.positions
     rows = [["sensor", *"xyz"[: positions.shape[1]]]]
     for name, point in zip(rom.sensors.names, positions, strict=True):
-        rows.append([console.printable(name), *("-" if np.isnan(x) else f"{x:.6g}" for x in point)])
+        rows.append(
+            [console.printable(name), *("-" if np.isnan(x) else f"{x:.10g}" for x in point)]
+        )
     return console.aligned(rows)
 
 

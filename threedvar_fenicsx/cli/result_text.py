@@ -55,8 +55,10 @@ def _number(value: float | None, digits: int) -> str:
     return "-" if value is None else f"{value:.{digits}g}"
 
 
-def _legend(terms: Iterable[str]) -> Iterator[str]:
+def _legend(task: Assimilation, terms: Iterable[str]) -> Iterator[str]:
     yield from (f"{term}: {_LEGEND[term]}." for term in terms)
+    if task.lam == "auto" and task.has_noise:
+        yield "No error bar covers how far the chosen λ pulls the correction towards zero."
     yield "A wrong model can cause larger errors."
 
 
@@ -93,7 +95,7 @@ def _in_full(task: Assimilation, result: Result) -> Iterator[str]:
     for table in (values, norms, sensors):
         if len(table) > 1:
             yield from ("", *aligned(table))
-    yield from ("", *_legend([*spreads, "reduction bound"]))
+    yield from ("", *_legend(task, [*spreads, "reduction bound"]))
 
 
 def _settings(task: Assimilation, title: str, lam: float | None) -> str:
@@ -147,4 +149,4 @@ def _series(task: Assimilation, records: Iterable[Record], label_width: int) -> 
             cells = [f"{entry(record, c.keys):{c.width}.{c.digits}g}" for c in columns]
             remark = "; ".join(remarks(record))
         yield line(record["line"], printable(record["label"]), cells, printable(remark))
-    yield from ("", *_legend(["noise std"] * task.has_noise + ["reduction bound"]))
+    yield from ("", *_legend(task, ["noise std"] * task.has_noise + ["reduction bound"]))

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.files import FilePath
+from ..core.sensors import SensorLayout
 from .cells import HEAD_ROWS, Grid, Notes, listed
 from .headings import SensorNames, spreadsheet_text
 from .layouts import find_layout
@@ -41,6 +42,9 @@ class ReadingsTable:
             if row is None:
                 raise ValueError("There are no readings below the header. Add a row of them.")
 
+    def __repr__(self) -> str:
+        return f"<Readings in {self.path}: iterate over them, or call to_array()>"
+
     def to_array(self) -> Array:
         """A set of readings per row. A bad row raises a ValueError, and notes become warnings."""
         sets = []
@@ -55,7 +59,7 @@ class ReadingsTable:
 
 def read_readings(
     path: FilePath,
-    names: Sequence[str],
+    names: Sequence[str] | SensorLayout,
     *,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -65,11 +69,12 @@ def read_readings(
 
     Args:
         path: A CSV, TSV or xlsx file.
-        names: The sensors, in the order that the readings are to have.
+        names: The sensors or their names, in the order that the readings are to have.
         decimal: ``"."`` or ``","``. By default the table's numbers decide.
         encoding: Of a text file with no byte-order mark. By default UTF-8, else Windows-1252.
         sheet: A sheet's name, or its number from 1. By default the only one that names sensors.
     """
+    names = names.names if isinstance(names, SensorLayout) else names
     notes, sensors, decimal = Notes(), SensorNames(names), checked_decimal(decimal)
     with errors_naming(path):
         grids = TableFile(path).grids(encoding, sheet, notes)

@@ -30,6 +30,7 @@ class Search:
     converged: bool = True
     on_edge: tuple[str, ...] = ()
     undetermined: tuple[str, ...] = ()
+    chose_lam: bool = False
 
 
 def residual(fit: Fit, readings: Array, cost: Cost) -> Array:

@@ -66,8 +66,13 @@ class ParameterBox:
         return np.array(values)
 
     def _wrong_names(self, mu: Values) -> ValueError:
+        if not all(isinstance(name, str) for name in mu):
+            return ValueError(f"mu must map names to values, such as {self.named(self.centre)}.")
         if unknown := [name for name in mu if name not in self.names]:
-            return ValueError(f"Unknown parameter {unknown[0]!r}. The model has: {self}.")
+            return ValueError(
+                f"Unknown parameter {unknown[0]!r}. The model has: {self}. Only a Parameter in "
+                "its forms counts, not a plain Constant."
+            )
         missing = ", ".join(name for name in self.names if name not in mu)
         return ValueError(f"Missing parameter {missing}. Give a value for each of: {self}.")
 

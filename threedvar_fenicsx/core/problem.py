@@ -3,6 +3,7 @@
 import math
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,12 +14,12 @@ from .errors import AccuracyWarning
 from .estimation import Cost, Objective, Optimiser, Search
 from .metric import Data, Metric, noise_covariance
 from .parameters import ParameterBox, Values
-from .regularisation import Lam, checked_lam, choose_lam
+from .regularisation import Lam, checked_lam, choose_lam, choose_lam_jointly
 from .response import Response
 from .sensors import PerSensor, SensorLayout, checked_readings, per_sensor
 from .solution import Solution
 
-_GIVEN = Search()
+_GIVEN, _CHOSEN = Search(), Search(chose_lam=True)
 
 
 def require_choice(name: str, value: object, *choices: str) -> None:
@@ -101,7 +102,9 @@ class Problem[S: Solution](ABC):
         return [self._data(row, noise) for row in rows], weight
 
     def _solve(self, data: Data, mu: Array, lam: float | None) -> S:
-        return self._solution(data, mu, lam or choose_lam(self._respond(mu), data), _GIVEN)
+        if lam:
+            return self._solution(data, mu, lam, _GIVEN)
+        return self._solution(data, mu, choose_lam(self._respond(mu), data), _CHOSEN)
 
     def estimate(
         self,
@@ -119,7 +122,7 @@ class Problem[S: Solution](ABC):
 
         Args:
             readings: One value per sensor; NaN for one that failed.
-            lam: As for ``solve``. With ``"auto"``, λ and the parameters are updated in turn.
+            lam: As for ``solve``. With ``"auto"``, each λ that is tried gets its own estimate.
             cost: ``"objective"`` is the paper's J1, the 3D-VAR cost itself; ``"readings"`` is J2,
                 the Euclidean distance of the readings; ``"misfit"`` is J3. With ``noise``, J2 is
                 weighted by it and so equals J3.
@@ -138,29 +141,34 @@ class Problem[S: Solution](ABC):
         if not isinstance(starts, int | np.integer) or starts < 1:
             raise ValueError(f"starts must be a whole number from 1 up, not {starts!r}.")
         box, data, given = self.parameters, self._one_set(readings, noise), checked_lam(lam)
+        if not all(isinstance(values, Mapping | None) for values in (start, fixed)):
+            raise ValueError(f"fixed and start map names to values, as in {box.named(box.centre)}.")
         mu = box.vector({**box.named(box.centre), **(start or {}), **(fixed or {})})
         free = np.flatnonzero([name not in (fixed or {}) for name in box.names])
         if not len(free):
             return self._solve(data, mu, given)
 
         others = box.sobol(starts - 1) if starts > 1 else np.empty((0, len(box)))
-        value, evaluations = given or choose_lam(self._respond(mu), data), 0
-        tried = [value]
-        while True:
-            objective = Objective(self._respond, box, mu, free, data, value, cost)
-            mu, search = objective.minimise(
-                box.to_unit(np.vstack([mu, others]))[:, free], optimiser
-            )
-            evaluations += search.evaluations
-            better = given or choose_lam(self._respond(mu), data)
-            # Cross-validation picks from a grid, so it may alternate between neighbours.
-            if settled := any(math.isclose(better, old, rel_tol=0.02) for old in tried):
-                break
-            if len(tried) == 30:
-                break
-            tried.append(value := better)
+        units = box.to_unit(np.vstack([mu, others]))[:, free]
+        estimates: dict[float, tuple[Array, Search]] = {}
 
-        search = replace(search, evaluations=evaluations, converged=search.converged and settled)
+        def estimate_for(lam: float) -> Response:
+            if lam not in estimates:
+                objective = Objective(self._respond, box, mu, free, data, lam, cost)
+                estimates[lam] = objective.minimise(units, optimiser)
+            return self._respond(estimates[lam][0])
+
+        value, settled = (
+            (given, True) if given else choose_lam_jointly(estimate_for, self._respond(mu), data)
+        )
+        estimate_for(value)
+        best, search = estimates[value]
+        search = replace(
+            search,
+            evaluations=(evaluations := sum(s.evaluations for _, s in estimates.values())),
+            converged=search.converged and settled,
+            chose_lam=not given,
+        )
         if not search.converged:
             warnings.warn(
                 f"The estimate did not converge in {evaluations} evaluations. Try other starts, "
@@ -168,4 +176,4 @@ class Problem[S: Solution](ABC):
                 AccuracyWarning,
                 stacklevel=2,
             )
-        return self._solution(data, mu, value, search)
+        return self._solution(data, best, value, search)

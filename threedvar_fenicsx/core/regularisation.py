@@ -1,11 +1,12 @@
 """Checking λ, and choosing it from the data."""
 
 import math
+from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
 
-from .arrays import Array, first_largest
+from .arrays import EPS, first_largest
 from .fit import Fit
 from .metric import Data
 from .response import RANK_TOLERANCE, Response
@@ -32,37 +33,75 @@ def checked_lam(lam: Lam) -> float | None:
 def choose_lam(response: Response, data: Data) -> float:
     """λ by the discrepancy principle where the noise is known, else by cross-validation."""
     fit = Fit(response, data.metric, 1.0)
-    sigma = fit.sigma[fit.sigma > RANK_TOLERANCE * fit.sigma[0]]
-    if not len(sigma):
-        raise ValueError("lam='auto' needs a correction that the working sensors can see.")
-    low, high = math.log(1 / (_REACH * sigma[0] ** 2)), math.log(_REACH / sigma[-1] ** 2)
-    innovation = fit.innovation(data.readings)
+    (low, high), innovation = _limits(fit), fit.innovation(data.readings)
     if data.metric.has_noise:
-        return math.exp(_discrepancy(fit, innovation, low, high))
+        amplitudes = fit.patterns @ innovation
+        unexplained = np.sum((innovation - amplitudes @ fit.patterns) ** 2)
+
+        def misfit(lam: float) -> float:
+            damped = amplitudes / (1 + lam * fit.sigma**2)
+            return float(unexplained + damped @ damped) / len(innovation)
+
+        return _discrepancy(misfit, low, high, 1e-12)[0]
     if len(innovation) < 2:
         raise ValueError("Cross-validation needs two working sensors. Give lam, or noise.")
     candidates = np.exp(np.arange(low, high, math.log(10) / 8))
-    errors = [_leave_one_out(Fit(response, data.metric, lam), innovation) for lam in candidates]
+    errors = [_leave_one_out(Fit(response, data.metric, lam), data) for lam in candidates]
     return float(candidates[first_largest(-np.array(errors))])
 
 
-def _discrepancy(fit: Fit, innovation: Array, low: float, high: float) -> float:
-    """The log λ at which ‖d‖² equals the number of sensors, or the end that comes closest."""
+def choose_lam_jointly(
+    estimate_for: Callable[[float], Response], start: Response, data: Data
+) -> tuple[float, bool]:
+    """λ for parameters that are estimated anew for each λ, and whether its search converged."""
+    if data.metric.has_noise:
+
+        def misfit(lam: float) -> float:
+            fit = Fit(estimate_for(lam), data.metric, lam)
+            return float(np.mean(fit.damped(data.readings, root=False) ** 2))
+
+        return _discrepancy(misfit, *_limits(Fit(start, data.metric, 1.0)), 1e-3)
+
+    lam, errors = choose_lam(start, data), {}
+    for _ in range(30):
+        response = estimate_for(lam)
+        errors[lam] = _leave_one_out(Fit(response, data.metric, lam), data)
+        lam = choose_lam(response, data)
+        # Updating in turn may end in a cycle, so the best of all is taken, not the last.
+        if settled := any(math.isclose(lam, old, rel_tol=0.02) for old in errors):
+            break
+    return min(errors, key=errors.__getitem__), settled
+
+
+def _limits(fit: Fit) -> tuple[float, float]:
+    """The range of log λ that is searched."""
+    sigma = fit.sigma[fit.sigma > RANK_TOLERANCE * fit.sigma[0]]
+    if not len(sigma):
+        raise ValueError("lam='auto' needs a correction that the working sensors can see.")
+    return math.log(1 / (_REACH * sigma[0] ** 2)), math.log(_REACH / sigma[-1] ** 2)
+
+
+def _discrepancy(
+    misfit: Callable[[float], float], low: float, high: float, tol: float
+) -> tuple[float, bool]:
+    """The λ at which the squared misfit per sensor is 1, or the end that comes closest.
+
+    The flag is False where the misfit jumps past 1, as between two local minima of an estimate.
+    """
     from scipy.optimize import brentq
 
-    amplitudes = fit.patterns @ innovation
-    unexplained = np.sum((innovation - amplitudes @ fit.patterns) ** 2)
-
     def excess(log_lam: float) -> float:
-        damped = amplitudes / (1 + math.exp(log_lam) * fit.sigma**2)
-        return float(unexplained + damped @ damped - len(innovation))
+        return math.log(max(misfit(math.exp(log_lam)), EPS))
 
     if excess(low) <= 0:
-        return low
-    return high if excess(high) >= 0 else float(brentq(excess, low, high))
+        return math.exp(low), True
+    if excess(high) >= 0:
+        return math.exp(high), True
+    root = brentq(excess, low, high, xtol=tol)
+    return math.exp(root), abs(excess(root)) < 0.05
 
 
-def _leave_one_out(fit: Fit, innovation: Array) -> float:
+def _leave_one_out(fit: Fit, data: Data) -> float:
     """The squared error in predicting each reading from the others, without refitting.
 
     With P the inverse of C(I + λQQᵀ)Cᵀ and H the matrix from readings to fitted readings, the
@@ -70,7 +109,7 @@ def _leave_one_out(fit: Fit, innovation: Array) -> float:
     """
     metric = fit.metric
     whiten, damping = metric.whiten[metric.working], fit.damping_matrix()
-    misfit = innovation @ damping
+    misfit = fit.innovation(data.readings) @ damping
     weighted = whiten @ damping
     leverage = 1 - np.sum(weighted * metric.colour.T, axis=1)
     errors = misfit @ metric.colour + leverage * (whiten @ misfit) / np.sum(weighted * whiten, 1)

@@ -32,16 +32,48 @@ class SensorLayout:
 
 
 def per_sensor(values: Any, names: Sequence[str], what: str) -> Array:
-    """A private float copy of ``values``, which may also map sensor names to numbers."""
-    if type(values) is not np.ndarray and isinstance(values, Mapping):
-        if wrong := sorted(set(values) ^ set(names), key=str):
-            cause = "lack the sensor" if wrong[0] in names else "name an unknown sensor"
-            raise ValueError(f"The {what} {cause} {wrong[0]!r}. Give: {', '.join(names)}.")
-        values = [values[name] for name in names]
+    """A private float copy of ``values``, in the order of ``names`` if they carry such labels."""
+    if type(values) is np.ndarray:
+        return _as_floats(values, what)
+    if isinstance(values, Mapping):
+        return _as_floats(list(values.values()), what)[_order(list(values), names, what)]
+    if isinstance(values, list) and values and isinstance(values[0], Mapping):
+        return np.array([per_sensor(row, names, what) for row in values])
+    if hasattr(values, "ufl_shape"):
+        raise ValueError(f"The {what} must be numbers. For a Function, use sensors.read(function).")
+    array = _as_floats(values, what)
+    if np.ma.isMaskedArray(values):
+        array[np.ma.getmaskarray(values)] = np.nan
+    return _by_labels(array, values.axes, names, what) if hasattr(values, "axes") else array
+
+
+def _by_labels(array: Array, axes: Any, names: Sequence[str], what: str) -> Array:
+    """A pandas object's values, in the sensors' order along each axis that names any."""
+    known = {name.casefold() for name in names}
+    is_named = [any(str(label).casefold() in known for label in labels) for labels in axes]
+    for axis in np.flatnonzero(is_named):
+        array = array.take(_order(list(axes[axis]), names, what), axis)
+    return array.T if is_named == [True, False] else array
+
+
+def _as_floats(values: Any, what: str) -> Array:
     try:
         return np.array(values, dtype=float)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"The {what} must be numbers, one per sensor ({error}).") from None
+        raise ValueError(
+            f"The {what} must be numbers, one per sensor ({error}). From a file, take "
+            "read_readings(path, sensors).to_array()."
+        ) from None
+
+
+def _order(labels: list[Any], names: Sequence[str], what: str) -> list[int]:
+    """Where each sensor stands among the labels."""
+    if wrong := sorted(set(labels) ^ set(names), key=str):
+        cause = "lack the sensor" if wrong[0] in names else "name an unknown sensor"
+        raise ValueError(f"The {what} {cause} {wrong[0]!r}. Give: {', '.join(names)}.")
+    if len(labels) > len(names):
+        raise ValueError(f"The {what} name a sensor twice. Give one value for each.")
+    return [labels.index(name) for name in names]
 
 
 def checked_readings(readings: PerSensor, names: Sequence[str]) -> Array:

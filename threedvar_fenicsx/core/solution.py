@@ -15,6 +15,8 @@ from .uncertainty import Deviations, MisfitTest, misfit_test
 if TYPE_CHECKING:
     from .problem import Problem
 
+_CHOSEN = " (chosen: error bars leave out how far it pulls the correction towards zero)"
+
 
 class Norms(NamedTuple):
     """A number for each part of a solution: norms, or bounds on the norms of its errors.
@@ -47,6 +49,7 @@ class Solution:
     readings: Any
     outputs: Any
     norms: Any
+    _is_local = False  # whether one rank alone can compute all of it
 
     def __init__(
         self, problem: "Problem[Any]", data: Data, mu: Array, lam: float, search: Search
@@ -119,9 +122,10 @@ class Solution:
     def _summary(self) -> dict[str, str]:
         """Lines to print. None may communicate, since often one rank alone prints."""
         is_array = isinstance(self.correction, np.ndarray)
+        is_biased = self._search.chose_lam and self._data.metric.has_noise
         lines = {
             "parameters": numbers(self.mu),
-            "lam": f"{self.lam:g}",
+            "lam": f"{self.lam:g}" + _CHOSEN * is_biased,
             "correction": numbers(self.correction) if is_array else "a Function",
             "outputs": numbers(self.outputs),
             "norms": str(self.norms),
@@ -134,10 +138,7 @@ class Solution:
             lines["on the edge"] = ", ".join(self.on_edge)
             lines["undetermined"] = ", ".join(self.undetermined)
         if self._data.metric.has_noise and (test := self.misfit_test).too_large:
-            lines["misfit"] = (
-                f"TOO LARGE for the noise (χ² = {test.chi_squared:.3g}, expected "
-                f"{test.expected:.3g}); most likely cause: sensor {test.suspect}"
-            )
+            lines["misfit"] = str(test)
         return lines
 
     def __repr__(self) -> str:

@@ -7,6 +7,7 @@ about the estimate in those that were estimated.
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -17,6 +18,7 @@ from .arrays import Array
 from .estimation import Cost, sensitivities
 from .fit import Fit
 from .response import Response
+from .text import describe, numbers
 
 if TYPE_CHECKING:
     from .solution import Solution
@@ -42,6 +44,12 @@ class MisfitTest(NamedTuple):
     p_value: float
     too_large: bool
     suspect: str | None
+
+    def __str__(self) -> str:
+        figures = f"χ² = {self.chi_squared:.3g}, expected {self.expected:.3g}"
+        if not self.too_large:
+            return f"agrees with the noise ({figures})"
+        return f"TOO LARGE for the noise ({figures}); most likely cause: sensor {self.suspect}"
 
 
 def _slopes(solution: "Solution", fit: Fit, cost: Cost) -> Array:
@@ -112,9 +120,19 @@ class Deviations:
         """Of the state at each node: a Function, or nodal values for a loaded model."""
         return self._problem._as_state(self._of(lambda response: response.nodal_states()))
 
+    def _summary(self) -> dict[str, str]:
+        lines = {"parameters": numbers(self.mu, 3)}
+        with suppress(ValueError):  # the posterior may be refused
+            if isinstance(self._solution.correction, np.ndarray):
+                lines["correction"] = numbers(self.correction, 3)
+            lines["outputs"] = numbers(self.outputs, 3)
+        return lines
+
     def __repr__(self) -> str:
-        kind = "of the posterior" if self._posterior else "caused by the noise"
-        return f"<standard deviations {kind}: .mu, .correction, .outputs, .state>"
+        title = f"Standard deviations {'of the posterior' if self._posterior else 'from the noise'}"
+        if self._solution._is_local:
+            return describe(title, self._summary())
+        return f"<{title}: ask all ranks for .mu, .correction, .outputs or .state>"
 
     @cached_property
     def _shifts(self) -> Array:

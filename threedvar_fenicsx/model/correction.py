@@ -12,7 +12,8 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.spatial import KDTree
 
 from ..core.arrays import EPS, Array, first_dependent
-from .operators import Operator, assemble_matrix, assemble_row, require_form
+from .forms import require_form
+from .operators import Operator, assemble_matrix, assemble_row
 from .parallel import collectively, total
 from .parameter import Parameter, Weights, refuse_parameters
 from .space import Space, dense_matrix, is_symmetric
@@ -50,6 +51,11 @@ class Correction:
                 "expression, such as [1.0, x[0]]."
             )
         self.space, self.b, self.product, self.entity_maps = space, b, product, entity_maps
+
+    def __repr__(self) -> str:
+        if isinstance(self.space, fem.FunctionSpace):
+            return f"<Correction in a space of {self.space.ufl_element()}>"
+        return f"<Correction spanned by {len(self.space)} expression{'s' * (len(self.space) > 1)}>"
 
     def _prepare(self, V: fem.FunctionSpace) -> "Modes | Field":
         return (Field if isinstance(self.space, fem.FunctionSpace) else Modes)(self, V)

@@ -1,5 +1,6 @@
 """The best-knowledge model."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,7 +17,8 @@ from ..core.expressions import ONE
 from ..core.parameters import ParameterBox
 from ..core.text import describe
 from .correction import Correction
-from .operators import Operator, assemble_matrix, assemble_row, require_form
+from .forms import require_form
+from .operators import Operator, assemble_matrix, assemble_row
 from .parallel import prepare_process
 from .parameter import (
     parameters_in,
@@ -161,7 +163,9 @@ def _dirichlet_data(V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> tup
     fixed = np.zeros(len(values), dtype=bool)
     for bc in bcs:
         bc.set(values)
-        fixed[bc.dof_indices()[0]] = True
+        fixed[entries := bc.dof_indices()[0]] = True
+        if not V.mesh.comm.allreduce(len(entries)):
+            warnings.warn("A Dirichlet condition holds no dofs. Check its location.", stacklevel=3)
     size = layout.size_local * V.dofmap.index_map_bs
     if not V.mesh.comm.allreduce(np.isfinite(values).all(), op=MPI.LAND):
         raise ValueError("A Dirichlet value is NaN or infinite.")

@@ -159,19 +159,3 @@ def assemble_row(form: fem.Form) -> Array:
     vector = fem.assemble_vector(form)
     vector.scatter_reverse(la.InsertMode.add)
     return vector.array[: vector.index_map.size_local * vector.block_size].copy()
-
-
-def require_form(form: Any, arity: int, what: str) -> None:
-    """Refuse anything but a UFL form with the given number of arguments."""
-    kinds = ["no trial or test function", "a test function only", "a trial and a test function"]
-    if not isinstance(form, ufl.Form):
-        raise ValueError(
-            f"{what} must be a UFL form, not {type(form).__name__}. Is a measure (dx) missing?"
-        )
-    for integral in expand_derivatives(form).integrals() or [None]:
-        found = len(ufl.Form([integral]).arguments()) if integral else 0
-        if found != arity:
-            raise ValueError(
-                f"{what} has the wrong arity: each term must have {kinds[arity]}, but one has "
-                f"{kinds[min(found, 2)]}. Terms without the state belong in f."
-            )

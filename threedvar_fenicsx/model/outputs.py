@@ -9,8 +9,9 @@ from dolfinx import fem
 from ..core.expressions import ONE
 from ..core.outputs import OutputMap
 from .affine import split
+from .forms import require_form
 from .model import Model
-from .operators import assemble_row, require_form
+from .operators import assemble_row
 from .parameter import parameters_in
 from .sensors import Sensors
 

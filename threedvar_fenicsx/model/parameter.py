@@ -1,12 +1,14 @@
 """Parameters, as they appear in UFL forms."""
 
 import math
+import warnings
 import weakref
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import default_scalar_type, fem, mesh
 from ufl.algorithms.analysis import extract_constants
 
@@ -33,7 +35,9 @@ class Parameter(fem.Constant):
         self, domain: mesh.Mesh, name: str, low: float, high: float, log: bool = False
     ) -> None:
         require_real_scalars()
-        if not isinstance(name, str) or not name.strip():
+        if not isinstance(domain, mesh.Mesh | ufl.Mesh) or not isinstance(name, str):
+            raise ValueError("A parameter takes a mesh and a name: Parameter(mesh, 'k', 1, 2).")
+        if not name.strip():
             raise ValueError(
                 f"A parameter needs a name, as in Parameter(mesh, 'k', 1, 2): {name!r}"
             )
@@ -48,6 +52,17 @@ class Parameter(fem.Constant):
         self.range = Range(name, float(low), float(high), bool(log))
         super().__init__(domain, ParameterBox([self.range]).centre[0])
         _alive[self.count()] = self
+
+    def __str__(self) -> str:
+        return self.name
+
+    def __float__(self) -> float:
+        warnings.warn(
+            f"Parameter {self.name} is turned into a number, which does not vary with it. In a "
+            "form use UFL's functions, such as ufl.exp in place of math.exp.",
+            stacklevel=2,
+        )
+        return super().__float__()
 
 
 class Weights(fem.Constant):

@@ -13,8 +13,9 @@ from scipy import sparse
 from ..core.arrays import Array, Indices
 from ..core.sensors import SensorLayout
 from .cells import Cells, scalar_basis, tabulate
+from .forms import require_form
 from .gaussians import gaussian_entries
-from .operators import assemble_row, require_form
+from .operators import assemble_row
 from .parallel import prepare_process, require_same, total
 from .parameter import refuse_parameters, require_real_scalars
 
@@ -40,7 +41,9 @@ class Sensors(SensorLayout):
 
     def read(self, function: fem.Function) -> Array:
         """What the sensors read on a Function of the state's space; the same on every rank."""
-        if not isinstance(function, fem.Function) or function.function_space != self._space:
+        if not isinstance(function, fem.Function):
+            raise ValueError("Sensors read a Function, such as a solution's state.")
+        if function.function_space != self._space:
             raise ValueError("Sensors read a Function of their own space. Interpolate it there.")
         return self._read(function.x.array[: self._rows.shape[1]])
 
@@ -144,7 +147,7 @@ class FormSensors(Sensors):
             raise ValueError("FormSensors needs at least one form.")
         labels, rows = _checked_names(names, len(forms)), []
         for index, (form, name) in enumerate(zip(forms, labels, strict=True), 1):
-            what = f"Sensor {name or f's{index}'}"
+            what = f"Sensor {name}" if name else f"Form {index} of the FormSensors"
             require_form(form, 1, what)
             refuse_parameters(form, what)
             V = forms[0].arguments()[0].ufl_function_space()

@@ -19,7 +19,7 @@ from ..core.parameters import Training, Values
 from ..core.problem import Problem
 from ..core.regularisation import Lam, checked_lam
 from ..core.sensors import PerSensor, SensorLayout, checked_readings
-from ..core.text import describe
+from ..core.text import describe, numbers
 from . import archive
 from .batch import Group, SolutionBatch, groups_of
 from .condense import condensed
@@ -48,6 +48,9 @@ class ReducedStability(NamedTuple):
     beta_T_pair: float | None
     alpha_lb: float
     gamma_b_ub: float
+
+    def __str__(self) -> str:
+        return numbers({name: value for name, value in self._asdict().items() if value is not None})
 
 
 class ReducedModel(Problem[ReducedSolution]):
@@ -141,7 +144,7 @@ class ReducedModel(Problem[ReducedSolution]):
         return readings[0] + weights @ readings[1:]
 
     def reconstruct(self, solution: ReducedSolution) -> ReducedSolution:
-        """The solution, now with ``.state`` and ``.adjoint``.
+        """Give the solution its ``.state`` and ``.adjoint``, and return it.
 
         They are Functions, or finite-element vectors for a model loaded without its space.
         """
@@ -227,7 +230,10 @@ class ReducedModel(Problem[ReducedSolution]):
 
     def _vectors(self, solution: ReducedSolution) -> dict[str, Array]:
         if not isinstance(solution, ReducedSolution) or solution._problem is not self:
-            raise ValueError("Expected one solution of this model; from a batch, take batch[i].")
+            raise ValueError(
+                "Expected one solution from this very model's solve or estimate, not a truth's or "
+                "another model's. From a batch, take batch[i]."
+            )
         field = self._state_field()
         state = solution._weights @ solution._response.states
         adjoint = solution._adjoint_scale * solution._misfit @ solution._adjoints

@@ -23,6 +23,7 @@ class ReducedSolution(Solution):
     """A solution of the reduced model. What costs extra is computed on first use."""
 
     _problem: "ReducedModel"
+    _is_local = True
 
     def __init__(
         self, rom: "ReducedModel", data: Data, response: ReducedResponse, fit: Fit, search: Search
@@ -71,6 +72,16 @@ class ReducedSolution(Solution):
     def correction(self) -> Any:
         """The coefficients of the correction's expressions, or a Function."""
         return self._problem._as_correction(self._u.dot(self._problem._corrections.basis))
+
+    @cached_property
+    def state(self) -> Any:
+        """The state, once :meth:`ReducedModel.reconstruct` has set it."""
+        raise AttributeError("A reduced solution has a state after rom.reconstruct(solution).")
+
+    @cached_property
+    def adjoint(self) -> Any:
+        """The adjoint, once :meth:`ReducedModel.reconstruct` has set it."""
+        raise AttributeError("A reduced solution has an adjoint after rom.reconstruct(solution).")
 
     @cached_property
     def readings(self) -> Array:
@@ -129,7 +140,9 @@ class ReducedSolution(Solution):
         return dict(zip(self._problem.output_names, columns, strict=True))
 
     def _summary(self) -> dict[str, str]:
+        noisy = self._data.metric.has_noise
         return super()._summary() | {
+            **{f"std of {k}": text for k, text in (self.std._summary() if noisy else {}).items()},
             "bounds": str(self.bounds),
             "output bounds": numbers(self.output_bounds, 3),
             "NOT CERTIFIED": self.caveat or "",

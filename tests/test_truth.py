@@ -162,9 +162,15 @@ def test_a_shift_of_the_temperature_scale_leaves_the_correction():
     expected = celsius.truth.solve(readings, mu=mu, lam=50)
     rom = tdv.reduce(kelvin.model, kelvin.sensors, tol=1e-9, training=25)
     shifted = [p.solve(readings + 273.15, mu=mu, lam=50) for p in (kelvin.truth, rom)]
+
+    def values(state):
+        """Sorted, since the two meshes need not be partitioned alike."""
+        owned = state.x.array[: state.x.index_map.size_local]
+        return np.sort(np.concatenate(MPI.COMM_WORLD.allgather(owned)))
+
     for solution in (shifted[0], rom.reconstruct(shifted[1])):
         assert_allclose(solution.correction, expected.correction, rtol=1e-8)
-        assert_allclose(solution.state.x.array, expected.state.x.array + 273.15, rtol=1e-9)
+        assert_allclose(values(solution.state), values(expected.state) + 273.15, rtol=1e-9)
 
 
 @pytest.mark.parametrize("method", METHODS)

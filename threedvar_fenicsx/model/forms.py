@@ -57,4 +57,4 @@ def _warn_of_empty_integrals(form: ufl.Form, what: str) -> None:
             if not domain.ufl_cargo().comm.allreduce(exists, op=MPI.LOR):
                 cause = "nothing has that tag" if given else "its measure has no subdomain_data"
                 message = f"{what} integrates over the tag {tag}, but {cause}: that term is zero."
-                warnings.warn(message, stacklevel=3)
+                warnings.warn(message, stacklevel=1)

@@ -77,7 +77,8 @@ def test_a_greedy_that_falls_short_says_why(block, sensors):
         rom = tdv.reduce(block.model, sensors, max_size=5, training=9)
     assert rom.size == 5 and rom.report.reached > 1e-3 and "NOT REACHED" in repr(rom)
     with pytest.warns(tdv.AccuracyWarning, match="round-off"):
-        tdv.reduce(block.model, sensors, tol=1e-18, training=9)
+        stalled = tdv.reduce(block.model, sensors, tol=1e-18, training=9)
+    assert stalled.size < 100  # not filled up with noise, to all 272 unknowns
     with pytest.warns(tdv.AccuracyWarning, match="more training points"):
         tdv.reduce(block.model, sensors, training=[MU_TRUE])
 

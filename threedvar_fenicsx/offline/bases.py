@@ -103,7 +103,11 @@ class Stage(ABC):
             level = min(max(tol, min(errors.max(), 1.0) * _SHARE), errors.max() / 1.01)
             vectors = self.snapshots(point, loads := np.flatnonzero(errors > level))
             chosen = _pivots(self.basis.remainder_gram(vectors), errors[loads], level)
-            return None if self.add(vectors[chosen[:room]]) else ROUNDOFF
+            if not self.add(vectors[chosen[:room]]):
+                return ROUNDOFF
+            # What a load's own snapshot leaves of its error is noise, and more would only add bulk.
+            left = comm.bcast(self.errors(point)[0, first := loads[chosen[0]]])
+            return ROUNDOFF if left > errors[first] / 2 else None
 
         def errors(indices: Indices) -> Array:
             return self.worst_errors(points, indices)
@@ -220,7 +224,9 @@ class Corrections(Stage):
         return self.projector.corrections
 
     def add(self, vectors: Array) -> int:
-        return self.projector.add_corrections(vectors)
+        added = self.projector.add_corrections(vectors)
+        self._coordinates = self.projector.pulled_back()
+        return added
 
     def worst_errors(self, points: Points, indices: Indices) -> Array:
         self._coordinates = self.projector.pulled_back()

@@ -44,9 +44,7 @@ class ParameterBox:
         """The checked values of ``mu``, in the order of :attr:`names`."""
         if mu is None:
             mu = {}
-        if type(mu) is not dict and not isinstance(mu, Mapping):
-            raise ValueError(f"mu must map names to values, such as {self.named(self.centre)}.")
-        if len(mu) != len(self.ranges):
+        if (type(mu) is not dict and not isinstance(mu, Mapping)) or len(mu) != len(self.ranges):
             raise self._wrong_names(mu)
         values = []
         for name, low, high, _ in self.ranges:
@@ -66,7 +64,7 @@ class ParameterBox:
         return np.array(values)
 
     def _wrong_names(self, mu: Values) -> ValueError:
-        if not all(isinstance(name, str) for name in mu):
+        if not isinstance(mu, Mapping) or not all(isinstance(name, str) for name in mu):
             return ValueError(f"mu must map names to values, such as {self.named(self.centre)}.")
         if unknown := [name for name in mu if name not in self.names]:
             return ValueError(

@@ -152,20 +152,23 @@ class Problem[S: Solution](ABC):
         units = box.to_unit(np.vstack([mu, others]))[:, free]
         estimates: dict[float, tuple[Array, Search]] = {}
 
-        def estimate_for(lam: float) -> Response:
+        def estimate_for(lam: float) -> tuple[Array, Search]:
             if lam not in estimates:
                 objective = Objective(self._respond, box, mu, free, data, lam, cost)
                 estimates[lam] = objective.minimise(units, optimiser)
-            return self._respond(estimates[lam][0])
+            return estimates[lam]
 
-        value, settled = (
-            (given, True) if given else choose_lam_jointly(estimate_for, self._respond(mu), data)
-        )
-        estimate_for(value)
-        best, search = estimates[value]
+        if given:
+            value, settled = given, True
+        else:
+            value, settled = choose_lam_jointly(
+                lambda lam: self._respond(estimate_for(lam)[0]), self._respond(mu), data
+            )
+        best, search = estimate_for(value)
+        evaluations = sum(each.evaluations for _, each in estimates.values())
         search = replace(
             search,
-            evaluations=(evaluations := sum(s.evaluations for _, s in estimates.values())),
+            evaluations=evaluations,
             converged=search.converged and settled,
             chose_lam=not given,
         )

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import Literal
 
 import numpy as np
 
-from .arrays import EPS, first_largest
+from .arrays import EPS, Array, first_largest
 from .fit import Fit
 from .metric import Data
 from .response import RANK_TOLERANCE, Response
@@ -46,7 +47,7 @@ def choose_lam(response: Response, data: Data) -> float:
     if len(innovation) < 2:
         raise ValueError("Cross-validation needs two working sensors. Give lam, or noise.")
     candidates = np.exp(np.arange(low, high, math.log(10) / 8))
-    errors = [_leave_one_out(Fit(response, data.metric, lam), data) for lam in candidates]
+    errors = [_leave_one_out(Fit(response, data.metric, lam), innovation) for lam in candidates]
     return float(candidates[first_largest(-np.array(errors))])
 
 
@@ -64,9 +65,9 @@ def choose_lam_jointly(
 
     lam, errors = choose_lam(start, data), {}
     for _ in range(30):
-        response = estimate_for(lam)
-        errors[lam] = _leave_one_out(Fit(response, data.metric, lam), data)
-        lam = choose_lam(response, data)
+        fit = Fit(estimate_for(lam), data.metric, lam)
+        errors[lam] = _leave_one_out(fit, fit.innovation(data.readings))
+        lam = choose_lam(fit.response, data)
         # Updating in turn may end in a cycle, so the best of all is taken, not the last.
         if settled := any(math.isclose(lam, old, rel_tol=0.02) for old in errors):
             break
@@ -90,6 +91,7 @@ def _discrepancy(
     """
     from scipy.optimize import brentq
 
+    @cache  # the search asks again for the ends and the root
     def excess(log_lam: float) -> float:
         return math.log(max(misfit(math.exp(log_lam)), EPS))
 
@@ -101,7 +103,7 @@ def _discrepancy(
     return math.exp(root), abs(excess(root)) < 0.05
 
 
-def _leave_one_out(fit: Fit, data: Data) -> float:
+def _leave_one_out(fit: Fit, innovation: Array) -> float:
     """The squared error in predicting each reading from the others, without refitting.
 
     With P the inverse of C(I + λQQᵀ)Cᵀ and H the matrix from readings to fitted readings, the
@@ -109,7 +111,7 @@ def _leave_one_out(fit: Fit, data: Data) -> float:
     """
     metric = fit.metric
     whiten, damping = metric.whiten[metric.working], fit.damping_matrix()
-    misfit = fit.innovation(data.readings) @ damping
+    misfit = innovation @ damping
     weighted = whiten @ damping
     leverage = 1 - np.sum(weighted * metric.colour.T, axis=1)
     errors = misfit @ metric.colour + leverage * (whiten @ misfit) / np.sum(weighted * whiten, 1)

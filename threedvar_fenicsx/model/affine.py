@@ -17,6 +17,7 @@ from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_fact
 from ufl.algorithms.transformer import strip_variables
 
 from ..core.expressions import ONE, OPERATIONS, Tree, leaves
+from .forms import tags_of
 from .parameter import Parameter, Weights, parameters_in
 
 type Expr = Any
@@ -83,9 +84,7 @@ def _with_shared_tags(form: ufl.Form) -> list[ufl.Integral]:
     """The integrals, each with the tags that DOLFINx would lend it from another of its type."""
     integrals = []
     for integral in form.integrals():
-        given = form.subdomain_data()[integral.ufl_domain()][integral.integral_type()]
-        tags = list({id(data): data for data in given if data is not None}.values())
-        if len(tags) > 1:
+        if len(tags := tags_of(integral, form)) > 1:
             raise ValueError("Two measures of one kind have different mesh tags. Use one set.")
         integrals.append(integral.reconstruct(subdomain_data=tags[0]) if tags else integral)
     return integrals

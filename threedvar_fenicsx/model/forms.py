@@ -44,12 +44,17 @@ def require_form(form: Any, arity: int, what: str) -> None:
     _warn_of_empty_integrals(form, what)
 
 
+def tags_of(integral: ufl.Integral, form: ufl.Form) -> list[Any]:
+    """The distinct mesh tags of the form's integrals of this type, which DOLFINx shares."""
+    given = form.subdomain_data()[integral.ufl_domain()][integral.integral_type()]
+    return list({id(tags): tags for tags in given if tags is not None}.values())
+
+
 def _warn_of_empty_integrals(form: ufl.Form, what: str) -> None:
     """DOLFINx takes an integral over a tag that does not exist as zero."""
     for integral in form.integrals():
         domain, wanted = integral.ufl_domain(), integral.subdomain_id()
-        given = form.subdomain_data()[domain][integral.integral_type()]
-        given = [tags for tags in given if tags is not None]
+        given = tags_of(integral, form)
         if isinstance(wanted, str) or not all(isinstance(tags, mesh.MeshTags) for tags in given):
             continue
         for tag in wanted if isinstance(wanted, tuple) else [wanted]:

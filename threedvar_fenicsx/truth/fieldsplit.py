@@ -87,6 +87,7 @@ class Fieldsplit:
                 for field, ksp in zip("uyp", pc.getFieldSplitSubKSP(), strict=True):
                     self._blocks[field].precondition(ksp)
             self._ksp.setUp()
+        self._rtol = self._ksp.getTolerances()[0]
         self._solution, self._load = self._matrix.createVecs()
 
     def solve(self, data: Data, mu: Array, lam: float) -> tuple[Array, Array, Array, int]:
@@ -126,14 +127,10 @@ class Fieldsplit:
         With inexact blocks, the residual that GMRES reports drifts from the true one by about
         ``drift``. A restart at that level wins back the digits.
         """
-        rtol = self._ksp.getTolerances()[0]
-        if self._forward.solver.is_exact or drift < 100 * rtol:
-            return self._iterate(rtol, resume=False)
-        try:
-            first = self._iterate(min(drift, 1e-3), resume=False)
-        finally:
-            self._ksp.setTolerances(rtol=rtol)
-        return first + self._iterate(rtol, resume=True)
+        if self._forward.solver.is_exact or drift < 100 * self._rtol:
+            return self._iterate(self._rtol, resume=False)
+        first = self._iterate(min(drift, 1e-3), resume=False)
+        return first + self._iterate(self._rtol, resume=True)
 
     def _iterate(self, rtol: float, resume: bool) -> int:
         self._ksp.setTolerances(rtol=rtol)

@@ -164,9 +164,10 @@ def test_a_shift_of_the_temperature_scale_leaves_the_correction():
     shifted = [p.solve(readings + 273.15, mu=mu, lam=50) for p in (kelvin.truth, rom)]
 
     def values(state):
-        """Sorted, since the two meshes need not be partitioned alike."""
-        owned = state.x.array[: state.x.index_map.size_local]
-        return np.sort(np.concatenate(MPI.COMM_WORLD.allgather(owned)))
+        """In the order of their places, since the two meshes need not be partitioned alike."""
+        rows = np.column_stack([state.function_space.tabulate_dof_coordinates(), state.x.array])
+        rows = np.vstack(MPI.COMM_WORLD.allgather(rows[: state.x.index_map.size_local]))
+        return rows[np.lexsort(rows[:, :3].round(9).T), 3]
 
     for solution in (shifted[0], rom.reconstruct(shifted[1])):
         assert_allclose(solution.correction, expected.correction, rtol=1e-8)

@@ -17,17 +17,17 @@ class Competitor:
     """a(y, v) = b(φ, v), where a second parameter picks the mode φ."""
 
     def __init__(self, model):
-        self.free = np.setdiff1d(np.arange(model._Y.size), model._Y.fixed)
+        self.free = np.setdiff1d(np.arange(model.assembled.Y.size), model.assembled.Y.fixed)
         thetas = [
             ProjectionParameterFunctional("mu", 2, tree[1]) if tree[0] == "parameter" else 1.0
-            for tree in model._a.coefficients.trees
+            for tree in model.assembled.a.coefficients.trees
         ]
-        modes = model._b.terms[0].getDenseArray()[self.free].T
+        modes = model.assembled.b.terms[0].getDenseArray()[self.free].T
         loads = [NumpyMatrixOperator(mode[:, None].copy()) for mode in modes]
         picks = [ProjectionParameterFunctional("mode", len(modes), i) for i in range(len(modes))]
-        a = LincombOperator([self._operator(term) for term in model._a.terms], thetas)
+        a = LincombOperator([self._operator(term) for term in model.assembled.a.terms], thetas)
         self.full = StationaryModel(a, LincombOperator(loads, picks))
-        self._product = self._operator(model._Y.product)
+        self._product = self._operator(model.assembled.Y.product)
         self._alpha = MinThetaParameterFunctional(thetas, {"mu": [1.0, 1.0]})
 
     def _operator(self, matrix):

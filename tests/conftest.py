@@ -22,7 +22,7 @@ def pytest_runtest_makereport(item, call):
     """A failure on one rank would leave the others waiting, so it ends the run."""
     report = yield
     if report.failed and COMM.size > 1:
-        from threedvar_fenicsx.model.parallel import abort
+        from threedvar_fenicsx.distributed.parallel import abort
 
         os.write(2, f"\nRank {COMM.rank}: {item.nodeid}\n{report.longreprtext}\n".encode())
         abort(1)

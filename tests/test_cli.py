@@ -155,7 +155,7 @@ def test_estimates_are_flagged(run, rod, monkeypatch):
     write("flat.csv", [NAMES, [50.0] * 15])
     words = "assimilate", rod, "flat.csv", "--estimate", "--lam", 1e6
     assert "on the edge of its range: h" in run(*words).out
-    monkeypatch.setattr("threedvar_fenicsx.core.solution.Solution.converged", False)
+    monkeypatch.setattr("threedvar_fenicsx.inference.results.Solution.converged", False)
     result = run(*words, "--starts", 1, "--cost", "objective")
     assert result.status == 1 and "NOT CONVERGED" in result.out
 

@@ -111,7 +111,7 @@ def test_the_coercivity_bound_holds(kind, case, reduced):
 
 @pytest.mark.parametrize("cost", ["objective", "readings", "misfit"])
 def test_sensitivities_agree_with_finite_differences(case, reduced, cost):
-    from threedvar_fenicsx.core.estimation import Objective
+    from threedvar_fenicsx.inference.estimation import Objective
 
     mu, readings = case.draw(np.random.default_rng(7))
     box = case.model.parameters

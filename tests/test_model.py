@@ -38,7 +38,7 @@ def model(**changes):
 
 
 def test_elasticity_has_two_terms_and_equal_coefficients_merge():
-    assert len(zoo.shared(zoo.elasticity).model._a.terms) == 2
+    assert len(zoo.shared(zoo.elasticity).model.assembled.a.terms) == 2
     form = 2 * p * q * MASS + 3 * q * STIFFNESS + (q * x[0]) * (y * p) * v * dx + q * p / p * MASS
     assert len(split(form, [p, q])) == 2
 
@@ -51,7 +51,7 @@ def test_the_terms_add_up_to_the_form():
         + (switch + ufl.sin(x[0] + p) / (q + x[1])) * y * v * dx
     )
     a += ufl.exp(q) * ufl.avg(ufl.variable(p * y)) * ufl.avg(v) * ufl.dS
-    operator, whole = model(a=a)._a, fem.form(a)
+    operator, whole = model(a=a).assembled.a, fem.form(a)
     for mu in np.array([[0.3, 2.0], [0.8, 3.5]]):
         with parameter.assigned([p, q], mu):
             difference = assemble_matrix(whole)
@@ -166,7 +166,7 @@ def test_a_divisor_of_several_terms_and_tags_lent_by_another_integral():
     flow, ds = ufl.as_vector([p, q]), zoo.side(MESH, 0, 0)[1]
     streamline = ufl.dot(flow, grad(y)) * ufl.dot(flow, grad(v)) / ufl.dot(flow, flow) * dx
     a = streamline + y * v * ds + p * y * v * ufl.ds(1, domain=MESH)
-    operator, mu = model(a=a)._a, np.array([0.3, 3.5])
+    operator, mu = model(a=a).assembled.a, np.array([0.3, 3.5])
     with parameter.assigned([p, q], mu):
         difference = assemble_matrix(fem.form(streamline + (1 + p) * y * v * ds))
     difference.axpy(-1, operator.assemble(mu))

@@ -103,7 +103,9 @@ def test_the_posterior_is_that_of_bayes(kind):
         reduced = rom.solve(values, mu=mu, lam=3.0, noise=0.1).posterior_std.correction
         assert_allclose([found, reduced], [expected] * 2, rtol=1e-6)
     else:
-        owned = np.concatenate(case.V.mesh.comm.allgather(found.x.array[: case.model._U.size]))
+        owned = np.concatenate(
+            case.V.mesh.comm.allgather(found.x.array[: case.model.assembled.U.size])
+        )
         assert_allclose(np.sort(owned), np.sort(expected), rtol=1e-6)
 
 

@@ -13,8 +13,8 @@ import openpyxl
 import pytest
 from numpy.testing import assert_array_equal
 
-from threedvar_fenicsx.cli import delimited, long_table, table_files, workbook
-from threedvar_fenicsx.cli.tables import read_positions, read_readings, spreadsheet_text
+from threedvar_fenicsx.tables import delimited, long_table, table_files, workbook
+from threedvar_fenicsx.tables.readings import read_positions, read_readings, spreadsheet_text
 
 NAN = np.nan
 NAMES = ["a", "b", "c"]

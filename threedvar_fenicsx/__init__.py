@@ -7,40 +7,45 @@ Names are imported on first use, so importing the package starts no MPI, and a s
 without FEniCSx.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ._moved import MovedModules
+
 if TYPE_CHECKING:
-    from .cli.tables import read_positions as read_positions
-    from .cli.tables import read_readings as read_readings
     from .core.errors import AccuracyWarning as AccuracyWarning
     from .core.errors import ConvergenceError as ConvergenceError
     from .loading import load as load
     from .model.correction import Correction as Correction
-    from .model.model import Model as Model
     from .model.parameter import Parameter as Parameter
+    from .model.pde import Model as Model
     from .model.sensors import FormSensors as FormSensors
     from .model.sensors import GaussianSensors as GaussianSensors
     from .model.sensors import PointSensors as PointSensors
     from .offline.placement import Placement as Placement
     from .offline.reduction import reduce as reduce
     from .online.model import ReducedModel as ReducedModel
+    from .tables.readings import read_positions as read_positions
+    from .tables.readings import read_readings as read_readings
     from .truth.problem import TruthProblem as TruthProblem
     from .truth.stability import stability as stability
+
+sys.meta_path.append(MovedModules())
 
 _LIGHT = {
     "AccuracyWarning": "core.errors",
     "ConvergenceError": "core.errors",
     "ReducedModel": "online.model",
     "load": "loading",
-    "read_positions": "cli.tables",
-    "read_readings": "cli.tables",
+    "read_positions": "tables.readings",
+    "read_readings": "tables.readings",
 }
 _NEED_FENICSX = {
     "Correction": "model.correction",
     "FormSensors": "model.sensors",
     "GaussianSensors": "model.sensors",
-    "Model": "model.model",
+    "Model": "model.pde",
     "Parameter": "model.parameter",
     "Placement": "offline.placement",
     "PointSensors": "model.sensors",

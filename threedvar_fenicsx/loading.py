@@ -18,6 +18,6 @@ def load(path: FilePath, function_space: Any = None, correction_space: Any = Non
     """
     if function_space is None and correction_space is None:
         return ReducedModel(*archive.read(path))
-    from .offline.fields import read_onto
+    from .offline.mesh_fields import read_onto
 
     return ReducedModel(*read_onto(path, function_space, correction_space))

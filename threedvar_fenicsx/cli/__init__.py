@@ -1,1 +1,1 @@
-"""The ``threedvar`` command, tables of readings, and reports."""
+"""The ``threedvar`` command and its reports."""

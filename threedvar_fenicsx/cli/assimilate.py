@@ -7,8 +7,9 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 
 from ..core.greedy import progress
-from ..core.regularisation import checked_lam
+from ..inference.regularisation import checked_lam
 from ..loading import load
+from ..tables.readings import read_readings
 from . import console
 from .assimilation import Assimilation, Result
 from .noise import noise_files, read_noise
@@ -16,7 +17,6 @@ from .options import check_outputs, named_values
 from .result_files import csv_writer, vtu_names, vtu_writer
 from .result_text import text_lines
 from .strict_json import json_list
-from .tables import read_readings
 
 _PRINT_INTERVAL = 0.5  # seconds
 _PRINT_LINES = 1000

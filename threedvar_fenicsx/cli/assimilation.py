@@ -12,12 +12,12 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.errors import AccuracyWarning
-from ..core.regularisation import Lam
+from ..inference.regularisation import Lam
 from ..online.model import ReducedModel
 from ..online.solution import ReducedSolution
+from ..tables.readings import Row
 from .noise import Noise
 from .records import Keys, Record, coefficient_count, record_of, records_of
-from .tables import Row
 
 _CHUNK_SETS = 1024
 _CHUNK_NUMBERS = 500_000  # which limits a chunk where the correction is a large field

@@ -19,7 +19,7 @@ def run(arguments: Namespace) -> int:
     try:
         from mpi4py import MPI
 
-        from ..model.parallel import abort
+        from ..distributed.parallel import abort
     except ImportError:
         require_fenicsx()
         raise

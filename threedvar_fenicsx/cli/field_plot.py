@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import Delaunay
 
 from ..core.arrays import Array
-from ..core.sensors import SensorLayout
+from ..core.sensor_layout import SensorLayout
 from ..online.fields import Drawing
 
 _SURFACE_CELLS = (5, 9, 69, 70)  # VTK's triangles and quadrilaterals

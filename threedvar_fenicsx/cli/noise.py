@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.metric import noise_covariance
+from ..inference.metric import noise_covariance
+from ..tables.covariance import read_covariance
+from ..tables.grid import Notes, listed, quoted
+from ..tables.headings import SensorNames, keyword
+from ..tables.readings import read_readings
+from ..tables.table_files import TableFile, errors_naming
 from . import console
-from .cells import Notes, listed, quoted
-from .covariance import read_covariance
-from .headings import SensorNames, keyword
 from .options import named_values, number_in
-from .table_files import TableFile, errors_naming
-from .tables import read_readings
 
 type Noise = float | Array | None
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core.solution import Norms
-from ..core.uncertainty import Deviations, chance_of
+from ..inference.results import Norms
+from ..inference.uncertainty import Deviations, chance_of
 from ..online.batch import SolutionBatch
 from ..online.model import ReducedModel
 from ..online.solution import ReducedSolution

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from ..core.files import atomic_write
-from ..core.solution import Norms
+from ..inference.results import Norms
 from ..online.model import ReducedModel
+from ..tables.headings import spreadsheet_text
 from . import console
 from .assimilation import Assimilation, Result
-from .headings import spreadsheet_text
 from .records import Keys, entry
 
 MAX_VTU_FILES = 500

@@ -11,8 +11,8 @@ import numpy as np
 from ..core.files import atomic_write
 from ..loading import load
 from ..online.model import ReducedModel
+from ..tables.headings import SensorNames, spreadsheet_text
 from . import console
-from .headings import SensorNames, spreadsheet_text
 from .noise import covariance_of, noise_files, read_noise
 from .options import check_outputs, named_values, number_in
 

@@ -1,1 +1,1 @@
-"""What the finite-element and the reduced side share, in plain NumPy and SciPy."""
+"""Small tools that every layer uses: parameters, coefficient trees, errors, the greedy loop."""

@@ -12,11 +12,11 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.spatial import KDTree
 
 from ..core.arrays import EPS, Array, first_dependent
+from ..distributed.parallel import collectively, total
+from ..distributed.space import Space, dense_matrix, is_symmetric
 from .forms import require_form
 from .operators import Operator, assemble_matrix, assemble_row
-from .parallel import collectively, total
 from .parameter import Parameter, Weights, refuse_parameters
-from .space import Space, dense_matrix, is_symmetric
 
 type FormOf = Callable[[Any, Any], ufl.Form]
 
@@ -57,11 +57,8 @@ class Correction:
             return f"<Correction in a space of {self.space.ufl_element()}>"
         return f"<Correction spanned by {len(self.space)} expression{'s' * (len(self.space) > 1)}>"
 
-    def _prepare(self, V: fem.FunctionSpace) -> "Modes | Field":
-        return (Field if isinstance(self.space, fem.FunctionSpace) else Modes)(self, V)
 
-
-class Assembled(NamedTuple):
+class AssembledCorrection(NamedTuple):
     """U and b. For expressions, U has an orthonormal basis, with these ``coefficients`` in them."""
 
     space: Space
@@ -70,7 +67,7 @@ class Assembled(NamedTuple):
     roundoff: float  # the relative error of that basis
 
 
-class Modes:
+class ModeCorrection:
     """A span of expressions. Constants weight them, so that one compiled form serves them all."""
 
     def __init__(self, correction: Correction, V: fem.FunctionSpace) -> None:
@@ -87,7 +84,7 @@ class Modes:
         refuse_parameters(self._product, "A correction mode or the correction's product")
         self._compile = partial(fem.form, entity_maps=correction.entity_maps)
 
-    def assemble(self, parameters: Sequence[Parameter]) -> Assembled:
+    def assemble(self, parameters: Sequence[Parameter]) -> AssembledCorrection:
         gram = self._gram(np.eye(len(self._weights[0].value)))
         if (index := first_dependent(gram, 1e-6)) is not None:
             raise ValueError(
@@ -113,7 +110,9 @@ class Modes:
         identity.assemble()
         identity.shift(1.0)
         b = Operator.from_form(self.form, parameters, columns, self._compile)
-        return Assembled(Space(self._comm, identity), b, coefficients, 8 * EPS * cancellation)
+        return AssembledCorrection(
+            Space(self._comm, identity), b, coefficients, 8 * EPS * cancellation
+        )
 
     def _row(self, form: fem.Form, weights: Array) -> Array:
         self._weights[0].value = weights
@@ -127,7 +126,7 @@ class Modes:
         return total(self._comm, gram)
 
 
-class Field:
+class FunctionSpaceCorrection:
     """A finite-element space of corrections."""
 
     def __init__(self, correction: Correction, V: fem.FunctionSpace) -> None:
@@ -143,7 +142,7 @@ class Field:
             maps = [_recovered_entity_map(V.mesh, self._space.mesh)]
         self._compile = partial(fem.form, entity_maps=maps)
 
-    def assemble(self, parameters: Sequence[Parameter]) -> Assembled:
+    def assemble(self, parameters: Sequence[Parameter]) -> AssembledCorrection:
         comm = self._space.mesh.comm
         space = Space(comm, assemble_matrix(self._compile(self._product)), self._space)
         largest = max(comm.allgather(space.diagonal.max(initial=0)))
@@ -154,7 +153,16 @@ class Field:
                 "correction on a part of the mesh or its boundary, use a space on a submesh."
             )
         b = Operator.from_form(self.form, parameters, assemble_matrix, self._compile)
-        return Assembled(space, b, None, 0.0)
+        return AssembledCorrection(space, b, None, 0.0)
+
+
+def prepare(
+    correction: Correction, V: fem.FunctionSpace
+) -> ModeCorrection | FunctionSpaceCorrection:
+    """The correction's forms, checked and ready to be assembled."""
+    if isinstance(correction.space, fem.FunctionSpace):
+        return FunctionSpaceCorrection(correction, V)
+    return ModeCorrection(correction, V)
 
 
 def _orthonormaliser(gram: Array) -> Array:

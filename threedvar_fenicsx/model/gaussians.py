@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from ..core.arrays import Array, Indices, row_norms
-from .cells import Cells, tabulate
+from ..distributed.cells import Cells, tabulate
 
 _REACH = 6.0  # in σ; the density has fallen to 2e-8 of its peak
 _LONGEST_EDGE = 3.0  # in σ

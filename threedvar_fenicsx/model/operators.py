@@ -14,9 +14,9 @@ from ufl.algorithms import expand_derivatives
 from ..core.arrays import Array
 from ..core.coefficients import Coefficients
 from ..core.expressions import leaves
+from ..distributed.space import Space
 from .affine import Term, split
 from .parameter import Parameter, assigned
-from .space import Space
 
 type Assembler = Callable[[fem.Form], PETSc.Mat]
 type Compiler = Callable[[ufl.Form], fem.Form]

@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..core.arrays import Array, Indices
-from ..core.sensors import SensorLayout
-from .cells import Cells, scalar_basis, tabulate
+from ..core.sensor_layout import SensorLayout
+from ..distributed.cells import Cells, scalar_basis, tabulate
+from ..distributed.parallel import prepare_process, require_same, total
 from .forms import require_form
 from .gaussians import gaussian_entries
 from .operators import assemble_row
-from .parallel import prepare_process, require_same, total
 from .parameter import refuse_parameters, require_real_scalars
 
 
@@ -34,7 +34,7 @@ class Sensors(SensorLayout):
         positions: Array,
     ) -> None:
         super().__init__([name or f"s{i}" for i, name in enumerate(names, 1)], positions)
-        self._space, self._rows, self._given_names = V, rows, list(names)
+        self.function_space, self.rows, self.given_names = V, rows, list(names)
         name, uses = Counter(name.casefold() for name in self.names).most_common(1)[0]
         if uses > 1:
             raise ValueError(f"Two sensors are named {name!r} (letter case aside). Rename one.")
@@ -43,22 +43,23 @@ class Sensors(SensorLayout):
         """What the sensors read on a Function of the state's space; the same on every rank."""
         if not isinstance(function, fem.Function):
             raise ValueError("Sensors read a Function, such as a solution's state.")
-        if function.function_space != self._space:
+        if function.function_space != self.function_space:
             raise ValueError("Sensors read a Function of their own space. Interpolate it there.")
-        return self._read(function.x.array[: self._rows.shape[1]])
+        return self.read_vectors(function.x.array[: self.rows.shape[1]])
 
-    def _read(self, vectors: Array) -> Array:
-        return total(self._space.mesh.comm, (self._rows @ vectors.T).T)
+    def read_vectors(self, vectors: Array) -> Array:
+        """The same for the owned entries of a vector, or of each row."""
+        return total(self.function_space.mesh.comm, (self.rows @ vectors.T).T)
 
     def __add__(self, other: "Sensors") -> "Sensors":
         if not isinstance(other, Sensors):
             return NotImplemented
-        if other._space != self._space:
+        if other.function_space != self.function_space:
             raise ValueError("Only sensors on the same function space can be joined.")
         return Sensors(
-            self._space,
-            sparse.vstack([self._rows, other._rows], format="csr"),
-            self._given_names + other._given_names,
+            self.function_space,
+            sparse.vstack([self.rows, other.rows], format="csr"),
+            self.given_names + other.given_names,
             np.vstack([self.positions, other.positions]),
         )
 
@@ -72,7 +73,7 @@ class Sensors(SensorLayout):
         if not len(chosen := np.arange(len(self))[which]):
             raise ValueError("A set of sensors cannot be empty.")
         names = [self.names[index] for index in chosen]
-        return Sensors(self._space, self._rows[chosen], names, self.positions[chosen])
+        return Sensors(self.function_space, self.rows[chosen], names, self.positions[chosen])
 
 
 class PointSensors(Sensors):

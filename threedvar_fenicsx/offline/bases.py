@@ -8,9 +8,9 @@ import numpy as np
 
 from ..core.arrays import Array, Indices, first_largest, row_norms
 from ..core.greedy import Outcome, greedy
-from ..model.basis import Basis
-from ..model.parallel import shared
-from ..online.coercivity import Coercivity
+from ..distributed.basis import Basis
+from ..distributed.parallel import shared
+from ..online.lower_bounds import Coercivity
 from ..truth.discretisation import Forward
 from .projector import Projector
 

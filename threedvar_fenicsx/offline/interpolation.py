@@ -17,9 +17,9 @@ from ..core.arrays import Array, first_largest
 from ..core.coefficients import Coefficients, Interpolated
 from ..core.expressions import evaluator, leaves
 from ..core.greedy import progress
-from ..model.cells import cell_labels
+from ..distributed.cells import cell_labels
+from ..distributed.space import Space
 from ..model.operators import NonAffineTerm, Operator
-from ..model.space import Space
 from ..truth.discretisation import Discretisation
 
 _MAX_TERMS = 400

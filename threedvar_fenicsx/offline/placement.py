@@ -9,11 +9,11 @@ from mpi4py import MPI
 import numpy as np
 
 from ..core.arrays import Array, Indices, row_norms
+from ..core.errors import require_choice
 from ..core.greedy import WorstCase, progress
-from ..core.infsup import Span, pair_basis
 from ..core.parameters import Training
-from ..core.problem import require_choice
-from ..model.parallel import shared
+from ..distributed.parallel import shared
+from ..inference.spans import Span, pair_basis
 from ..model.sensors import Sensors
 from ..online.report import PlacementReport
 from ..truth.observation import Observation
@@ -196,7 +196,7 @@ def _with_installed(library: Sensors, installed: Sensors | None) -> Sensors:
         return library
     taken = {name.casefold() for name in installed.names}
     names = [f"{name}+" if name.casefold() in taken else name for name in library.names]
-    return installed[:] + Sensors(library._space, library._rows, names, library.positions)
+    return installed[:] + Sensors(library.function_space, library.rows, names, library.positions)
 
 
 def _reason_to_stop(request: Placement, history: list[float], span: Span) -> str | None:

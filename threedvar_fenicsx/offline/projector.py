@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.outputs import OutputMap
-from ..model.basis import Basis
-from ..online.coercivity import Coercivity
+from ..core.output_map import OutputMap
+from ..distributed.basis import Basis
+from ..online.lower_bounds import Coercivity
 from ..online.projection import Projection
 from ..truth.discretisation import Discretisation
 from ..truth.observation import Observation

@@ -9,29 +9,29 @@ from threadpoolctl import threadpool_limits
 
 from ..core.arrays import Array
 from ..core.errors import AccuracyWarning
-from ..core.metric import Data, Metric
 from ..core.parameters import Training
-from ..core.sensors import PerSensor
-from ..model.model import Model
+from ..core.sensor_layout import PerSensor
+from ..distributed.parallel import require_same
+from ..inference.metric import Data, Metric
 from ..model.outputs import Outputs, assemble_outputs
-from ..model.parallel import require_same
+from ..model.pde import Model
 from ..model.sensors import Sensors
 from ..online.condense import VALIDATION, greedy_for_readings, state_errors
 from ..online.fields import Field
 from ..online.model import ReducedModel, checked_tol
 from ..online.report import PlacementReport, Report
-from ..truth.corrections import in_user_terms, whole_basis
+from ..truth.correction_basis import in_user_terms, whole_basis
 from ..truth.discretisation import Discretisation, Forward
 from ..truth.linear import SolverKind
 from ..truth.observation import Functionals, Observation
 from ..truth.problem import TruthProblem
 from .bases import ROUNDOFF, Adjoints, Corrections, Points, Stage, States
-from .coercivity import lower_bound
-from .corrections import given_corrections, strongest_corrections
-from .fields import DistributedField
+from .first_corrections import given_corrections, strongest_corrections
 from .interpolation import make_affine
+from .mesh_fields import DistributedField
 from .placement import Placement, place
 from .projector import Projector
+from .stability_factors import lower_bound
 
 logger = logging.getLogger(__name__)
 

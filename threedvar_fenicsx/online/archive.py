@@ -11,12 +11,18 @@ import numpy as np
 from ..core.coefficients import Coefficients, Interpolated
 from ..core.expressions import parse
 from ..core.files import FilePath
-from ..core.outputs import OutputMap
+from ..core.output_map import OutputMap
 from ..core.parameters import ParameterBox, Range
-from ..core.sensors import SensorLayout
+from ..core.sensor_layout import SensorLayout
 from . import container
-from .coercivity import Coercivity, GivenExpression, GivenFunction, MinTheta, SuccessiveConstraints
 from .fields import Drawing, Field
+from .lower_bounds import (
+    Coercivity,
+    GivenExpression,
+    GivenFunction,
+    MinTheta,
+    SuccessiveConstraints,
+)
 from .projection import Projection
 from .report import PlacementReport, Report
 

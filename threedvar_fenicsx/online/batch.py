@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array, Indices
-from ..core.solution import Norms
 from ..core.text import describe, numbers
+from ..inference.results import Norms
 from .solution import ReducedSolution
 
 type Group = Indices | slice | int

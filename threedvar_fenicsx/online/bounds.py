@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..core.arrays import Array, combination_norms
-from ..core.fit import Fit
-from ..core.solution import Norms
+from ..inference.fit import Fit
+from ..inference.results import Norms
 from .projection import combine
 
 if TYPE_CHECKING:
-    from .response import ReducedResponse
+    from .reduced_system import ReducedResponse
 
 
 _KRYLOV = 4e-14

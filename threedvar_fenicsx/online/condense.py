@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.arrays import Array, Indices
 from ..core.greedy import Outcome, greedy
-from ..core.metric import Data
+from ..inference.metric import Data
 
 if TYPE_CHECKING:
     from .model import ReducedModel

@@ -10,23 +10,23 @@ from numpy.typing import ArrayLike
 
 from ..core.arrays import Array
 from ..core.errors import AccuracyWarning
-from ..core.estimation import Search
 from ..core.files import FilePath
-from ..core.fit import Fit
-from ..core.infsup import Span, pair_beta
-from ..core.metric import Data
 from ..core.parameters import Training, Values
-from ..core.problem import Problem
-from ..core.regularisation import Lam, checked_lam
-from ..core.sensors import PerSensor, SensorLayout, checked_readings
+from ..core.sensor_layout import PerSensor, SensorLayout, checked_readings
 from ..core.text import describe, numbers
+from ..inference.assimilator import Problem
+from ..inference.estimation import Search
+from ..inference.fit import Fit
+from ..inference.metric import Data
+from ..inference.regularisation import Lam, checked_lam
+from ..inference.spans import Span, pair_beta
 from . import archive
 from .batch import Group, SolutionBatch, groups_of
 from .condense import condensed
 from .fields import Field
 from .projection import Projection
+from .reduced_system import ReducedResponse
 from .report import PlacementReport, Report
-from .response import ReducedResponse
 from .solution import ReducedSolution
 from .vtu import write_vtu
 

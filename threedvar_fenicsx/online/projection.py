@@ -9,9 +9,9 @@ from scipy.linalg import lapack
 
 from ..core.arrays import Array
 from ..core.coefficients import Coefficients
-from ..core.outputs import OutputMap
+from ..core.output_map import OutputMap
 from ..core.parameters import ParameterBox
-from .coercivity import Coercivity
+from .lower_bounds import Coercivity
 
 
 @dataclass(frozen=True, eq=False)

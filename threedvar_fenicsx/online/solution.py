@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..core.arrays import Array, combination_norms, row_norms
-from ..core.estimation import Search
-from ..core.fit import Fit
-from ..core.metric import Data
-from ..core.solution import Norms, Solution
 from ..core.text import numbers
+from ..inference.estimation import Search
+from ..inference.fit import Fit
+from ..inference.metric import Data
+from ..inference.results import Norms, Solution
 from .bounds import Certificate
-from .response import ReducedResponse
+from .reduced_system import ReducedResponse
 
 if TYPE_CHECKING:
     from .model import ReducedModel

@@ -1,17 +1,21 @@
 """A model made ready for solves: Riesz maps, the Dirichlet lifting, and the forward problem."""
 
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..core.arrays import EPS, Array
 from ..core.errors import ConvergenceError
-from ..model.model import Model
+from ..distributed.parallel import total
+from ..distributed.space import is_symmetric, row_sums
 from ..model.operators import Operator
-from ..model.parallel import total
-from ..model.space import is_symmetric, row_sums
+from ..model.pde import AssembledModel, Model
 from .linear import RTOL, LinearSolver, Options, SolverKind, is_direct
+
+# All users of a model share its factorisations, which go when the model does.
+_instances: WeakKeyDictionary[Model, dict[bool, "Discretisation"]] = WeakKeyDictionary()
 
 
 class Discretisation:
@@ -25,20 +29,20 @@ class Discretisation:
         condition: The condition number of the inner product, scaled by its diagonal.
     """
 
-    def __init__(self, model: Model, direct: bool) -> None:
-        self.Y, self.U, self.box, self.direct = model._Y, model._U, model.parameters, direct
-        self.a, self.b, self.f = model._a, model._b, model._f
-        self.mode_coefficients, self.comm = model._mode_coefficients, model._Y.comm
-        self.mode_roundoff = model._mode_roundoff
+    def __init__(self, model: AssembledModel, direct: bool) -> None:
+        self.Y, self.U, self.box, self.direct = model.Y, model.U, model.box, direct
+        self.a, self.b, self.f = model.a, model.b, model.f
+        self.mode_coefficients, self.comm = model.mode_coefficients, model.Y.comm
+        self.mode_roundoff = model.mode_roundoff
         self.unit = np.ones(1 if self.comm.rank == 0 else 0)  # picks the one column of f
         self._solve_error = 64 * EPS if direct else 10 * RTOL
-        self.riesz, self.condition = self._checked_riesz(model._has_default_product)
+        self.riesz, self.condition = self._checked_riesz(model.has_default_product)
         matrices = self.a.terms + [
             term.matrix(mu) for term in self.a.non_affine for mu in self.box.sobol(2)
         ]
         self.symmetric = all(is_symmetric(matrix, self.Y) for matrix in matrices)
 
-        self.lift = model._boundary_values
+        self.lift = model.boundary_values
         self.is_lifted = bool(total(self.comm, np.count_nonzero(self.lift)))
         if self.is_lifted:
             self.lift = self.lift - self.riesz.solve(self.Y.apply(self.Y.product, self.lift))
@@ -51,10 +55,11 @@ class Discretisation:
         """The one instance for this model and kind of solver."""
         if not isinstance(model, Model):
             raise ValueError(f"Expected a Model, not {type(model).__name__}.")
-        direct = is_direct(model._Y, solver)
-        if direct not in model._solvers:
-            model._solvers[direct] = cls(model, direct)
-        return model._solvers[direct]
+        direct = is_direct(model.assembled.Y, solver)
+        known = _instances.setdefault(model, {})
+        if direct not in known:
+            known[direct] = cls(model.assembled, direct)
+        return known[direct]
 
     @property
     def roundoff(self) -> float:

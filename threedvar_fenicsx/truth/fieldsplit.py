@@ -16,9 +16,9 @@ from petsc4py import PETSc
 
 from ..core.arrays import EPS, Array
 from ..core.errors import ConvergenceError
-from ..core.metric import Data
-from ..model.parallel import total
-from ..model.space import Space, diagonal_of
+from ..distributed.parallel import total
+from ..distributed.space import Space, diagonal_of
+from ..inference.metric import Data
 from .discretisation import Discretisation, Forward
 from .linear import RTOL, Configuration, LinearSolver, Options, require_converged
 from .observation import Observation

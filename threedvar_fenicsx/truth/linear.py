@@ -10,10 +10,9 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from ..core.arrays import Array
-from ..core.errors import ConvergenceError
-from ..core.problem import require_choice
-from ..model.parallel import total
-from ..model.space import Space, diagonal_of, multiply
+from ..core.errors import ConvergenceError, require_choice
+from ..distributed.parallel import total
+from ..distributed.space import Space, diagonal_of, multiply
 
 type SolverKind = Literal["auto", "direct", "gamg"]
 type Options = Mapping[str, Any]

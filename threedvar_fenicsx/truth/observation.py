@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from ..core.arrays import Array, first_dependent
-from ..model.parallel import total
+from ..distributed.parallel import total
 from ..model.sensors import Sensors
 from .discretisation import Discretisation
 
@@ -23,10 +23,10 @@ class Functionals:
             raise ValueError(
                 f"Expected sensors, such as PointSensors, not {type(sensors).__name__}."
             )
-        if sensors._space != problem.Y.function_space:
+        if sensors.function_space != problem.Y.function_space:
             raise ValueError("The sensors are on another function space than the model's state.")
         self.sensors, self._problem = sensors, problem
-        rows = sensors._rows
+        rows = sensors.rows
         sizes = sparse.csr_array((np.abs(rows.data), rows.indices, rows.indptr), shape=rows.shape)
         free = problem.Y.masked(np.ones(problem.Y.size))
         on_free, on_all = total(problem.comm, [sizes @ free, sizes @ np.ones_like(free)])
@@ -34,15 +34,15 @@ class Functionals:
 
     def read(self, vectors: Array) -> Array:
         """G times a vector of Y, or times each row."""
-        return self.sensors._read(vectors)
+        return self.sensors.read_vectors(vectors)
 
     def spread(self, weights: Array) -> Array:
         """Gᵀ times the weights: a combination of the sensors as one functional."""
-        return self._problem.Y.masked(self.sensors._rows.T @ weights)
+        return self._problem.Y.masked(self.sensors.rows.T @ weights)
 
     def rows(self, which: slice | list[int] = slice(None)) -> Array:
         """Some of the sensors as dense functionals."""
-        return self._problem.Y.masked(self.sensors._rows[which].toarray())
+        return self._problem.Y.masked(self.sensors.rows[which].toarray())
 
 
 class Observation(Functionals):

@@ -8,25 +8,26 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from ..core.arrays import Array, row_norms
-from ..core.estimation import Search
-from ..core.fit import Fit
-from ..core.metric import Data
+from ..core.errors import require_choice
 from ..core.parameters import Values
-from ..core.problem import Problem, require_choice
-from ..core.regularisation import Lam, checked_lam
-from ..core.sensors import PerSensor
-from ..core.solution import Norms, Solution
+from ..core.sensor_layout import PerSensor
 from ..core.text import describe
-from ..model.model import Model
+from ..distributed.parallel import require_same
+from ..inference.assimilator import Problem
+from ..inference.estimation import Search
+from ..inference.fit import Fit
+from ..inference.metric import Data
+from ..inference.regularisation import Lam, checked_lam
+from ..inference.results import Norms, Solution
 from ..model.outputs import Outputs, assemble_outputs
-from ..model.parallel import require_same
+from ..model.pde import Model
 from ..model.sensors import Sensors
-from .corrections import as_vector, fits_densely, in_user_terms
+from .correction_basis import as_vector, fits_densely, in_user_terms
 from .discretisation import Discretisation, Forward
 from .fieldsplit import Fieldsplit, block_options
 from .linear import Options, SolverKind
 from .observation import Observation
-from .response import TruthResponse
+from .system import TruthResponse
 
 
 class TruthSolution(Solution):

@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..core.arrays import Array
-from ..model.space import Space
+from ..distributed.space import Space
 
 
 class Action:

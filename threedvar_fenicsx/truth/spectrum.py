@@ -9,8 +9,8 @@ from slepc4py import SLEPc
 
 from ..core.arrays import Array
 from ..core.errors import ConvergenceError
-from ..model.parallel import total
-from ..model.space import diagonal_of, row_sums
+from ..distributed.parallel import total
+from ..distributed.space import diagonal_of, row_sums
 from .linear import LinearSolver
 from .shell import Action
 

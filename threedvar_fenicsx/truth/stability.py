@@ -8,17 +8,17 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..core.arrays import Array, row_norms
-from ..core.fit import Fit
-from ..core.infsup import Span, pair_beta
 from ..core.parameters import Values
-from ..core.regularisation import checked_lam
-from ..core.sensors import PerSensor, per_sensor
+from ..core.sensor_layout import PerSensor, per_sensor
 from ..core.text import describe, numbers
-from ..model.basis import Basis
-from ..model.model import Model
+from ..distributed.basis import Basis
+from ..distributed.space import symmetric_part
+from ..inference.fit import Fit
+from ..inference.regularisation import checked_lam
+from ..inference.spans import Span, pair_beta
+from ..model.pde import Model
 from ..model.sensors import Sensors
-from ..model.space import symmetric_part
-from .corrections import fits_densely
+from .correction_basis import fits_densely
 from .discretisation import Discretisation
 from .linear import LinearSolver, SolverKind
 from .problem import TruthProblem

@@ -14,14 +14,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from .arrays import Array
+from ..core.arrays import Array
+from ..core.text import describe, numbers
 from .estimation import Cost, sensitivities
 from .fit import Fit
 from .response import Response
-from .text import describe, numbers
 
 if TYPE_CHECKING:
-    from .solution import Solution
+    from .results import Solution
 
 _STEP = 1e-5  # in unit coordinates
 _SIGNIFICANCE = 1e-3

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from .arrays import EPS, Array, first_largest
+from ..core.arrays import EPS, Array, first_largest
 from .fit import Fit
 from .metric import Data
 from .response import RANK_TOLERANCE, Response

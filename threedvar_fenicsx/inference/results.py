@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .arrays import Array
+from ..core.arrays import Array
+from ..core.text import describe, numbers
 from .estimation import Search
 from .fit import Fit
 from .metric import Data
-from .text import describe, numbers
 from .uncertainty import Deviations, MisfitTest, misfit_test
 
 if TYPE_CHECKING:
-    from .problem import Problem
+    from .assimilator import Problem
 
 _CHOSEN = " (chosen: error bars leave out how far it pulls the correction towards zero)"
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Array, thin_svd
+from ..core.arrays import Array, thin_svd
 from .metric import Metric
 
 #: Below this relative size a singular value is round-off, and β_T counts as zero.

@@ -10,11 +10,11 @@ import ufl
 
 from ..core.arrays import Array, Indices
 from ..core.greedy import greedy
+from ..distributed.space import symmetric_part
 from ..model.affine import scalar_tree
-from ..model.model import Model
 from ..model.operators import Operator
-from ..model.space import symmetric_part
-from ..online.coercivity import (
+from ..model.pde import Model
+from ..online.lower_bounds import (
     Coercivity,
     GivenExpression,
     GivenFunction,
@@ -179,7 +179,9 @@ class _Constraints:
 
 def _given(model: Model, choice: Any) -> Coercivity:
     if isinstance(choice, int | float | np.number | ufl.core.expr.Expr):
-        return GivenExpression(scalar_tree(ufl.as_ufl(choice), model._symbols, "coercivity"))
+        return GivenExpression(
+            scalar_tree(ufl.as_ufl(choice), model.assembled.symbols, "coercivity")
+        )
     if callable(choice):
         return GivenFunction(choice, model.parameters)
     raise ValueError("A coercivity bound must be a number, a UFL expression or a function of mu.")

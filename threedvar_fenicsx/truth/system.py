@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.metric import Metric
-from ..core.response import Observability, Response
-from ..model.basis import Basis
-from .corrections import in_user_terms, whole_basis
+from ..distributed.basis import Basis
+from ..inference.metric import Metric
+from ..inference.response import Observability, Response
+from .correction_basis import in_user_terms, whole_basis
 
 if TYPE_CHECKING:
     from .problem import TruthProblem

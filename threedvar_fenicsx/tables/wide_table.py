@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .cells import Grid, Notes, Record, place, quoted
+from .grid import Grid, Notes, Record, place, quoted
 from .headings import COUNTER, LABEL, SensorNames, keyword, name_and_unit
 from .layouts import named_sensors
 from .numbers import is_comment, is_missing, is_number, number_format

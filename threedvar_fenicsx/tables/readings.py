@@ -7,8 +7,8 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.files import FilePath
-from ..core.sensors import SensorLayout
-from .cells import HEAD_ROWS, Grid, Notes, listed
+from ..core.sensor_layout import SensorLayout
+from .grid import HEAD_ROWS, Grid, Notes, listed
 from .headings import SensorNames, spreadsheet_text
 from .layouts import find_layout
 from .long_table import LongTable

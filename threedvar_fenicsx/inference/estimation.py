@@ -7,10 +7,10 @@ from typing import Literal
 
 import numpy as np
 
-from .arrays import Array, Indices, row_norms
+from ..core.arrays import Array, Indices, row_norms
+from ..core.parameters import ParameterBox
 from .fit import Fit
 from .metric import Data
-from .parameters import ParameterBox
 from .response import Response
 
 type Cost = Literal["objective", "readings", "misfit"]

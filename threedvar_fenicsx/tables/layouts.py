@@ -3,7 +3,7 @@
 from collections import Counter
 from typing import NamedTuple
 
-from .cells import Grid, Record, filled_width
+from .grid import Grid, Record, filled_width
 from .headings import LABEL, SENSOR, VALUE, SensorNames, keyword
 from .numbers import is_comment, is_missing, is_number
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import Array
+from ..core.arrays import Array
 from .response import RANK_TOLERANCE
 
 #: The span for two parameters leaves out directions in which their spaces differ by less.

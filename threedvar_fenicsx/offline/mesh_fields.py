@@ -12,8 +12,8 @@ from scipy.spatial import KDTree
 
 from ..core.arrays import Array
 from ..core.files import FilePath
-from ..model.cells import is_scalar_lagrange, scalar_basis, scalar_parts
-from ..model.parallel import collectively
+from ..distributed.cells import is_scalar_lagrange, scalar_basis, scalar_parts
+from ..distributed.parallel import collectively
 from ..online import archive
 from ..online.fields import Drawing, Field
 

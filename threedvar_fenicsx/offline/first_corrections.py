@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
-from ..truth.corrections import as_vector, whole_basis
+from ..truth.correction_basis import as_vector, whole_basis
 from ..truth.discretisation import Discretisation, Forward
 from ..truth.spectrum import eigenpairs
 from ..truth.stability import state_energy

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from .arrays import Array, thin_svd
+from ..core.arrays import Array, thin_svd
 from .metric import Metric
 from .response import Response
 

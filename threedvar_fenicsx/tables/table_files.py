@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import BinaryIO
 
 from ..core.files import FilePath
-from .cells import Grid, Notes, listed, quoted
 from .delimited import text_grids
+from .grid import Grid, Notes, listed, quoted
 from .workbook import sheet_grids
 
 MAX_FILE_BYTES = 2_000_000_000

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..core.arrays import Array
-from ..core.response import Response
+from ..inference.response import Response
 from .bounds import Residuals
 from .projection import combine
 

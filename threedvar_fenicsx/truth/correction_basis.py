@@ -8,7 +8,7 @@ from dolfinx import fem
 from scipy.linalg import solve_triangular
 
 from ..core.arrays import Array
-from ..model.parallel import total
+from ..distributed.parallel import total
 from .discretisation import Discretisation
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from ..core.arrays import Array
-from .cells import Grid, Notes, Record, filled_width, listed, quoted
+from .grid import Grid, Notes, Record, filled_width, listed, quoted
 from .headings import REMARK, keyword, original_text
 from .numbers import is_comment, is_missing, is_number
 

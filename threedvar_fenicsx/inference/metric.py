@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import cholesky, solve_triangular
 
-from .arrays import EPS, Array, first_dependent
+from ..core.arrays import EPS, Array, first_dependent
 
 
 class Metric:

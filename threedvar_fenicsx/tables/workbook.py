@@ -10,7 +10,7 @@ from functools import partial
 from itertools import repeat
 from typing import Any, BinaryIO
 
-from .cells import Grid, Record, Records, StoredNumber, listed, quoted
+from .grid import Grid, Record, Records, StoredNumber, listed, quoted
 
 MAX_UNPACKED_BYTES = 500_000_000
 MAX_SHEET_ROWS = 1_048_576  # the format's own limit

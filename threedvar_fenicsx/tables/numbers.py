@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from itertools import islice
 
-from .cells import Grid, Notes, StoredNumber, quoted
+from .grid import Grid, Notes, StoredNumber, quoted
 
 ROWS_THAT_DECIDE = 500
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.files import FilePath
-from .cells import Grid, Notes, Record, filled_width, listed, place, quoted
+from .grid import Grid, Notes, Record, filled_width, listed, place, quoted
 from .headings import AXES, SENSOR, keyword, name_and_unit, original_text
 from .numbers import checked_decimal, is_comment, is_number, number_format
 from .rows import (

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..core.arrays import Array
-from .cells import Grid, Notes, Record, listed, place
+from .grid import Grid, Notes, Record, listed, place
 from .headings import SensorNames
 from .layouts import named_sensors
 from .numbers import checked_decimal, is_comment, number_format

@@ -9,23 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array
-from .errors import AccuracyWarning
+from ..core.arrays import Array
+from ..core.errors import AccuracyWarning, require_choice
+from ..core.parameters import ParameterBox, Values
+from ..core.sensor_layout import PerSensor, SensorLayout, checked_readings, per_sensor
 from .estimation import Cost, Objective, Optimiser, Search
 from .metric import Data, Metric, noise_covariance
-from .parameters import ParameterBox, Values
 from .regularisation import Lam, checked_lam, choose_lam, choose_lam_jointly
 from .response import Response
-from .sensors import PerSensor, SensorLayout, checked_readings, per_sensor
-from .solution import Solution
+from .results import Solution
 
 _GIVEN, _CHOSEN = Search(), Search(chose_lam=True)
-
-
-def require_choice(name: str, value: object, *choices: str) -> None:
-    """Refuse an option that is none of the ``choices``."""
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
 class Problem[S: Solution](ABC):

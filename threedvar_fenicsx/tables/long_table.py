@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .cells import Grid, Notes, Record, Records, listed, place, quoted
+from .grid import Grid, Notes, Record, Records, listed, place, quoted
 from .headings import AXES, COUNTER, LABEL, REMARK, VALUE, SensorNames, keyword, name_and_unit
 from .numbers import is_number, number_format
 from .rows import (

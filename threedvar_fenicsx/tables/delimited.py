@@ -10,7 +10,7 @@ from contextlib import closing
 from functools import partial
 from typing import BinaryIO
 
-from .cells import Grid, Notes, Record, Records
+from .grid import Grid, Notes, Record, Records
 
 MAX_LINE_CHARACTERS = 1_000_000
 MAX_LINES_PER_ROW = 200

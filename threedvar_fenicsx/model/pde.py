@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
@@ -16,17 +17,42 @@ from ..core.coefficients import Coefficients
 from ..core.expressions import ONE
 from ..core.parameters import ParameterBox
 from ..core.text import describe
-from .correction import Correction
+from ..distributed.parallel import prepare_process
+from ..distributed.space import Space, dense_matrix, is_symmetric, symmetric_part
+from .correction import Correction, prepare
 from .forms import require_form
 from .operators import Operator, assemble_matrix, assemble_row
-from .parallel import prepare_process
 from .parameter import (
+    Parameter,
     parameters_in,
     refuse_parameters,
     refuse_parametric_values,
     require_real_scalars,
 )
-from .space import Space, dense_matrix, is_symmetric, symmetric_part
+
+
+@dataclass(frozen=True, eq=False)
+class AssembledModel:
+    """A model as matrices: all that the truth and the offline phase know of it.
+
+    Attributes:
+        symbols: The parameters as they stand in the forms, in the order of ``box``.
+        boundary_values: A vector that holds the Dirichlet values, and is zero elsewhere.
+        mode_coefficients: For a span of expressions, U's orthonormal basis in terms of them.
+        mode_roundoff: The relative error of that basis.
+    """
+
+    box: ParameterBox
+    symbols: list[Parameter]
+    Y: Space
+    U: Space
+    a: Operator
+    b: Operator
+    f: Operator
+    boundary_values: Array
+    mode_coefficients: Array | None
+    mode_roundoff: float
+    has_default_product: bool
 
 
 class Model:
@@ -68,71 +94,82 @@ class Model:
         if product is not None:
             _space_of(product, 2, "product", V)
             refuse_parameters(product, "product")
-        prepared, comm = correction._prepare(V), V.mesh.comm
-        self._symbols = parameters_in(a, prepared.form, *sources)
-        self.parameters = ParameterBox(symbol.range for symbol in self._symbols)
-        self._boundary_values, fixed = _dirichlet_data(V, bcs)
+        prepared, comm = prepare(correction, V), V.mesh.comm
+        symbols = parameters_in(a, prepared.form, *sources)
+        box = self.parameters = ParameterBox(symbol.range for symbol in symbols)
+        boundary_values, fixed = _dirichlet_data(V, bcs)
 
         def column(form: fem.Form) -> PETSc.Mat:
             return dense_matrix(comm, assemble_row(form)[None])
 
-        self._a = Operator.from_form(a, self._symbols, assemble_matrix)
-        self._U, self._b, self._mode_coefficients, self._mode_roundoff = prepared.assemble(
-            self._symbols
-        )
+        A = Operator.from_form(a, symbols, assemble_matrix)
+        U, B, mode_coefficients, mode_roundoff = prepared.assemble(symbols)
         if sources:
-            self._f = Operator.from_form(f, self._symbols, column)
+            F = Operator.from_form(f, symbols, column)
         else:
-            zero = dense_matrix(comm, np.zeros((1, len(self._boundary_values))))
-            self._f = Operator([zero], Coefficients([ONE]))
-        for name, operator in (("a", self._a), ("b", self._b), ("f", self._f)):
-            operator.unify_sparsity(self.parameters.centre)
-            self._require_values(name, operator)
+            zero = dense_matrix(comm, np.zeros((1, len(boundary_values))))
+            F = Operator([zero], Coefficients([ONE]))
+        for name, operator in (("a", A), ("b", B), ("f", F)):
+            operator.unify_sparsity(box.centre)
+            _require_values(name, operator, box)
 
-        self._has_default_product = product is None
         if product is None:
-            matrix = symmetric_part(self._a.assemble(self.parameters.centre))
+            matrix = symmetric_part(A.assemble(box.centre))
         else:
             matrix = assemble_matrix(fem.form(product))
-        self._Y = Space(comm, matrix, V, fixed)
-        if not self._Y.dimension:
+        Y = Space(comm, matrix, V, fixed)
+        if not Y.dimension:
             raise ValueError("The Dirichlet conditions fix every unknown. Refine the mesh.")
-        if not is_symmetric(matrix, self._Y):
+        if not is_symmetric(matrix, Y):
             raise ValueError("product must be symmetric, as an inner product is.")
-        self._solvers: dict[bool, Any] = {}  # the truth layer's, shared by all users of the model
-
-    def _require_values(self, name: str, operator: Operator) -> None:
-        """Refuse a form that is not finite, or that vanishes where it must not."""
-        box = self.parameters
-        probes = np.vstack([box.centre, box.sample(64)])
-        with np.errstate(all="ignore"):
-            finite = np.isfinite(operator.coefficients(probes)).all(axis=1)
-        if not finite.all():
-            raise ValueError(
-                f"A coefficient of {name} is not finite at {box.describe(probes[finite.argmin()])}."
-                " Narrow the parameter's range."
-            )
-        matrices = operator.terms + [term.matrix(box.centre) for term in operator.non_affine]
-        size = sum(matrix.norm() for matrix in matrices)
-        if not np.isfinite(size):
-            raise ValueError(f"The form {name} is NaN or infinite somewhere. Check its data.")
-        if size == 0 and name != "f" and not operator.non_affine:
-            raise ValueError(f"The form {name} is zero. Does its measure name a tag that exists?")
+        self.assembled = AssembledModel(
+            box=box,
+            symbols=symbols,
+            Y=Y,
+            U=U,
+            a=A,
+            b=B,
+            f=F,
+            boundary_values=boundary_values,
+            mode_coefficients=mode_coefficients,
+            mode_roundoff=mode_roundoff,
+            has_default_product=product is None,
+        )
 
     def __repr__(self) -> str:
         def terms(operator: Operator) -> str:
-            others = len(operator.non_affine)
-            return str(len(operator.terms)) + f" + {others} non-affine" * bool(others)
+            if operator.non_affine:
+                return f"{len(operator.terms)} + {len(operator.non_affine)} non-affine"
+            return str(len(operator.terms))
 
+        parts = self.assembled
         return describe(
             "Model",
             {
                 "parameters": str(self.parameters),
-                "state": f"{self._Y.dimension} unknowns",
-                "correction": f"{self._U.dimension} unknowns",
-                "terms": f"a: {terms(self._a)}, b: {terms(self._b)}, f: {terms(self._f)}",
+                "state": f"{parts.Y.dimension} unknowns",
+                "correction": f"{parts.U.dimension} unknowns",
+                "terms": f"a: {terms(parts.a)}, b: {terms(parts.b)}, f: {terms(parts.f)}",
             },
         )
+
+
+def _require_values(name: str, operator: Operator, box: ParameterBox) -> None:
+    """Refuse a form that is not finite, or that vanishes where it must not."""
+    probes = np.vstack([box.centre, box.sample(64)])
+    with np.errstate(all="ignore"):
+        finite = np.isfinite(operator.coefficients(probes)).all(axis=1)
+    if not finite.all():
+        raise ValueError(
+            f"A coefficient of {name} is not finite at {box.describe(probes[finite.argmin()])}."
+            " Narrow the parameter's range."
+        )
+    matrices = operator.terms + [term.matrix(box.centre) for term in operator.non_affine]
+    size = sum(matrix.norm() for matrix in matrices)
+    if not np.isfinite(size):
+        raise ValueError(f"The form {name} is NaN or infinite somewhere. Check its data.")
+    if size == 0 and name != "f" and not operator.non_affine:
+        raise ValueError(f"The form {name} is zero. Does its measure name a tag that exists?")
 
 
 def _is_zero(f: Any) -> bool:

@@ -1,0 +1,1 @@
+"""Vectors and cells that are spread over MPI ranks."""

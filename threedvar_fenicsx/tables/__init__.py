@@ -1,0 +1,1 @@
+"""Users' files of readings, positions and noise, as people save them."""

@@ -5,28 +5,20 @@ import io
 import os
 import sys
 import traceback
-import unicodedata
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from ..core.errors import ConvergenceError
+from ..core.text import spelled
 
 FINE, INCOMPLETE, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
-
-_SPELLED = {
-    **{"α": "alpha", "β": "beta", "γ": "gamma", "η": "eta", "θ": "theta", "λ": "lambda"},
-    **{"μ": "mu", "ν": "nu", "χ": "chi", "²": "^2", "≥": ">=", "≤": "<=", "×": "x", "–": "-"},
-}
 
 
 def _spell_out(error: UnicodeError) -> tuple[str, int]:
     assert isinstance(error, UnicodeEncodeError)
-    sign = error.object[error.start]
-    plain = _SPELLED.get(sign) or unicodedata.normalize("NFKC", sign)
-    return plain.encode("ascii", "backslashreplace").decode(), error.start + 1
+    return spelled(error.object[error.start]), error.start + 1
 
 
 @contextmanager
@@ -37,7 +29,7 @@ def prepared() -> Iterator[None]:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="spell-out")
 
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+    def show(message: Warning | str, *_: object, **__: object) -> None:
         say("warning", str(message))
 
     with warnings.catch_warnings():
@@ -64,11 +56,11 @@ def report(error: BaseException, debug: bool, origin: str = "") -> None:
     if isinstance(error, KeyboardInterrupt):
         text = "Interrupted."
     elif isinstance(error, OSError) and error.strerror:
-        text = f"{error.filename}: " * bool(error.filename) + f"{error.strerror}."
+        text = f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
     elif isinstance(error, ValueError | ImportError | ConvergenceError):
         text = str(error)
     else:
-        text = f"{type(error).__name__}: {error}" + " (--debug shows where)" * (not debug)
+        text = f"{type(error).__name__}: {error}" + ("" if debug else " (--debug shows where)")
     say("error", origin + text)
 
 

@@ -16,8 +16,10 @@ import threedvar_fenicsx as tdv
 from threedvar_fenicsx.core.coefficients import Coefficients
 from threedvar_fenicsx.core.expressions import OPERATIONS
 from threedvar_fenicsx.model import parameter
-from threedvar_fenicsx.model.affine import scalar_tree, split
+from threedvar_fenicsx.model.affine import split
 from threedvar_fenicsx.model.operators import assemble_matrix
+from threedvar_fenicsx.model.outputs import assemble_outputs
+from threedvar_fenicsx.model.trees import scalar_tree
 
 pytestmark = pytest.mark.mpi
 
@@ -87,6 +89,17 @@ def other_space():
     return fem.functionspace(MESH, ("Lagrange", 2))
 
 
+def blocks():
+    W = ufl.MixedFunctionSpace(V, other_space())
+    return sum(y * v * dx for y, v in zip(ufl.TrialFunctions(W), ufl.TestFunctions(W), strict=True))
+
+
+def single_precision():
+    line = mesh.create_unit_interval(MPI.COMM_WORLD, 4, dtype=np.float32)
+    _, y, v, _ = zoo.symbols(line, ("Lagrange", 1))
+    return y * v * dx
+
+
 def corner_condition(value, space=V):
     return fem.dirichletbc(value, fem.locate_dofs_geometrical(space, lambda x: x[0] < 0.1), space)
 
@@ -114,6 +127,11 @@ def corner_condition(value, space=V):
         (lambda: model(correction=correction(b=lambda u, v: u * u * v * dx)), "linear in u"),
         (lambda: model(correction=correction(b=lambda u, v: u * y * v * dx)), "wrong arity"),
         (lambda: model(correction=correction(V, product=zoo.over(ufl.ds))), "submesh"),
+        (lambda: model(a=(1 + y) ** 2 * v * dx), "linearise it about a known Function"),
+        (lambda: model(a=ufl.exp(fem.Function(V)) * v * dx), "linearise it about a known"),
+        (lambda: model(a=blocks()), "MixedFunctionSpace.* Use a mixed element"),
+        (lambda: model(a=fem.Function(V, dtype=np.complex128) * y * v * dx), "complex128"),
+        (lambda: model(a=single_precision()), "float32"),
         (lambda: correction([]), "at least one"),
         (lambda: correction(b=v * dx), "must be a function"),
         (lambda: tdv.Parameter(MESH, "k", 2, 1), "low < high"),
@@ -150,6 +168,32 @@ def test_a_form_that_is_not_definite_is_refused(changes, message):
 def test_what_would_vanish_in_silence_gets_a_warning(build, message):
     with pytest.warns(UserWarning, match=message):
         build()
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda bad: model(a=v * dx if bad else MASS),
+        lambda bad: model(f=MASS if bad else v * dx),
+        lambda bad: model(bcs=[None] if bad else []),
+        lambda bad: model(correction=correction([p] if bad else [1.0])),
+        lambda bad: model(a=ufl.ln(p - 0.5 * bad) * MASS),
+        lambda bad: tdv.Parameter(MESH, "k", 3 * bad, 2),
+        lambda bad: assemble_outputs(model(), {"mean": MASS if bad else v * dx}),
+    ],
+)
+def test_input_that_is_bad_on_one_rank_raises_on_all(build):
+    with pytest.raises(ValueError):
+        build(MESH.comm.rank == MESH.comm.size - 1)
+
+
+def test_the_advice_on_linearising_gives_a_newton_step():
+    (y0 := fem.Function(V)).x.array[:] = 2
+    F = (y0**3 - 20) * v * dx + inner(grad(y0), grad(v)) * dx
+    a = ufl.derivative(F, y0)
+    sensors = tdv.PointSensors(V, [[0.5, 0.5]])
+    state = tdv.TruthProblem(model(a=a, f=ufl.action(a, y0) - F), sensors).forward()
+    assert_allclose(sensors.read(state), 2 - (2**3 - 20) / (3 * 2**2))
 
 
 def test_a_complex_build_is_refused(monkeypatch):

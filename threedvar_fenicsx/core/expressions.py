@@ -12,22 +12,27 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-type Tree = tuple[Any, ...]
-type Evaluator = Callable[[Any, Any], Any]
+from .arrays import Array
 
+type Tree = tuple[Any, ...]
+type Value = Any  # a float or an array, as NumPy broadcasts them
+type Values = Sequence[Value] | Array
+type Evaluator = Callable[[Values, Values], Value]
+
+ZERO: Tree = ("number", 0.0)
 ONE: Tree = ("number", 1.0)
 
 
 class _Operation(NamedTuple):
-    value: Callable[..., Any]
-    partials: Sequence[Callable[..., Any] | None]  # one per operand; None stands for zero
+    value: Callable[..., Value]
+    partials: Sequence[Callable[..., Value] | None]  # one per operand; None stands for zero
 
 
-def _step(value: Callable[..., Any], operands: int = 2) -> _Operation:
+def _step(value: Callable[..., Value], operands: int = 2) -> _Operation:
     return _Operation(lambda *x: value(*x) * 1.0, [None] * operands)
 
 
-def _bessel(value: Callable[..., Any], slope: Callable[..., Any]) -> _Operation:
+def _bessel(value: Callable[..., Value], slope: Callable[..., Value]) -> _Operation:
     return _Operation(value, [None, slope])
 
 
@@ -84,10 +89,15 @@ def evaluator(tree: Tree) -> Evaluator:
     if kind == "field":
         return lambda mu, fields: fields[tree[1]]
     function, parts = OPERATIONS[kind].value, [evaluator(operand) for operand in operands]
-    return lambda mu, fields: function(*[part(mu, fields) for part in parts])
+
+    def evaluate(mu: Values, fields: Values) -> Value:
+        return function(*[part(mu, fields) for part in parts])
+
+    # Both branches are evaluated, and the one that is not taken may be NaN.
+    return np.errstate(all="ignore")(evaluate) if kind == "conditional" else evaluate
 
 
-def differentiate(tree: Tree, index: int, mu: Any, fields: Any) -> tuple[Any, Any]:
+def differentiate(tree: Tree, index: int, mu: Values, fields: Values) -> tuple[Value, Value | None]:
     """The value, and the derivative with respect to parameter ``index`` or None for zero."""
     kind, *operands = tree
     if kind not in OPERATIONS:
@@ -112,7 +122,7 @@ def leaves(tree: Tree, kind: str) -> Iterator[int]:
             yield from leaves(operand, kind)
 
 
-def parse(data: Any, parameters: int, fields: int) -> Tree:
+def parse(data: object, parameters: int, fields: int) -> Tree:
     """A tree from its JSON form. Anything but known operations and valid leaves is refused."""
     match data:
         case ["number", int() | float() as number]:

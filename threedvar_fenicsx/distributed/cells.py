@@ -89,6 +89,18 @@ class Cells:
         return reference, inside & (gap <= slack * size)
 
 
+def require_supported_mesh(domain: mesh.Mesh) -> None:
+    """Refuse a mesh whose cells or numbers the package does not handle."""
+    if (dtype := domain.geometry.x.dtype) != np.float64:
+        raise ValueError(f"The mesh's coordinates are {dtype}. Create it with dtype=np.float64.")
+    names = [kind.name for kind in domain.topology.entity_types[-1]]
+    if len(names) > 1 or names == ["pyramid"]:
+        raise ValueError(
+            f"A mesh of {' and '.join(names)} cells is not supported. Use intervals, triangles, "
+            "quadrilaterals, tetrahedra, hexahedra or prisms, of one kind."
+        )
+
+
 def tabulate(element: Any, order: int, points: Array) -> Array:
     """A scalar element's basis and its derivatives, by derivative, point and function."""
     padded = np.ascontiguousarray(points if len(points) else np.zeros((1, points.shape[1])))

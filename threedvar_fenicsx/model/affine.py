@@ -5,126 +5,80 @@ product of powers of atoms, each a scalar function that the walk does not enter.
 the form, so terms whose coefficients differ by a constant factor merge.
 """
 
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Sequence
+import textwrap
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import ufl
 from ufl import classes
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, expand_indices
-from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
+from ufl.algorithms import expand_indices
 from ufl.algorithms.transformer import strip_variables
+from ufl.core.expr import Expr
 
-from ..core.expressions import ONE, OPERATIONS, Tree, leaves
-from .forms import tags_of
-from .parameter import Parameter, Weights, parameters_in
+from ..core.expressions import ONE, ZERO, Tree
+from ..core.intervals import enclosure
+from .forms import snapshot_of
+from .monomials import MAX_POWER, UNIT, Monomial, as_tree, atom, limits, raised, times, varying_part
+from .parameter import Parameter, parameters_in
+from .quadrature import separate_integrals
+from .trees import Translator, magnitude
 
-type Expr = Any
-type Monomial = frozenset[tuple[Tree, int]]
 type Expansion = dict[Monomial, Expr]
 
-_UNIT: Monomial = frozenset()
-_LINEAR = (
-    classes.Indexed,
-    classes.IndexSum,
-    classes.ComponentTensor,
-    classes.Restricted,
-    classes.Conj,
-    classes.Real,
-)
+_LINEAR = (classes.Indexed, classes.IndexSum, classes.ComponentTensor)
+_LOGICAL = (classes.AndCondition, classes.OrCondition, classes.NotCondition)
+_LONGEST_NAME = 120  # characters of a term in a message
 
 
 class Term(NamedTuple):
     """``coefficient(μ) × form``.
 
     In a non-affine term the form still holds parameters, through one scalar ``factor`` that is a
-    function of them and of the parameter-free ``fields``.
+    function of them and of the parameter-free ``fields``; ``name`` is that factor as text. Such a
+    term is assembled again and again, so it has its own copies of all Functions and Constants.
     """
 
     coefficient: Tree
     form: ufl.Form
     factor: Tree | None = None
     fields: Sequence[Expr] = ()
+    name: str = ""
 
 
 def split(form: ufl.Form, parameters: Sequence[Parameter]) -> list[Term]:
     """The terms of a form, with those of equal coefficient merged."""
-    walk = _Walk(parameters)
+    translator = Translator(parameters)
+    walk = _Walk(translator, parameters)
     integrals: dict[Monomial, list[ufl.Integral]] = defaultdict(list)
-    for integral in _with_pinned_quadrature(_with_shared_tags(expand_derivatives(form))):
+    for integral in separate_integrals(form):
         integrand = strip_variables(integral.integrand())
         try:
             expansion = walk.expand(integrand)
         except _FreeIndexError:
             expansion = walk.expand(expand_indices(integrand))
-        for monomial, part in expansion.items():
-            if not isinstance(part, classes.Zero):
-                integrals[monomial].append(integral.reconstruct(integrand=part))
+        for monomial, part in _nonzero(expansion).items():
+            integrals[monomial].append(integral.reconstruct(integrand=part))
+    non_affine = [part for m, parts in integrals.items() if varying_part(m) for part in parts]
+    copies = snapshot_of(*non_affine)
+    fields = [ufl.replace(field, copies) for field in translator.fields] if non_affine else []
     terms = []
     for monomial, parts in integrals.items():
-        spatial = frozenset(item for item in monomial if _has_fields(item[0]))
-        factor = _as_tree(spatial) if spatial else None
-        assert factor or not parameters_in(ufl.Form(parts)), "a parameter would be frozen"
-        terms.append(Term(_as_tree(monomial - spatial), ufl.Form(parts), factor, walk.fields))
+        varying, whole = varying_part(monomial), ufl.Form(parts)
+        coefficient, factor = as_tree(monomial - varying), as_tree(varying)
+        if varying:
+            name = textwrap.shorten(str(translator.expression(factor)), _LONGEST_NAME)
+            terms.append(Term(coefficient, ufl.replace(whole, copies), factor, fields, name))
+        else:
+            terms.append(Term(coefficient, _without_parameters(whole)))
     return terms
 
 
-def scalar_tree(expression: Expr, parameters: Sequence[Parameter], what: str) -> Tree:
-    """A scalar function of the parameters, as a tree."""
-    walk = _Walk(parameters)
-    if not expression.ufl_shape and set(parameters_in(expression)) <= set(parameters):
-        tree = walk.tree(expand_indices(strip_variables(expand_derivatives(expression))))
-        if not walk.fields:
-            return tree
-    raise ValueError(f"{what} must be a scalar that depends on the model's parameters alone.")
-
-
-def _with_shared_tags(form: ufl.Form) -> list[ufl.Integral]:
-    """The integrals, each with the tags that DOLFINx would lend it from another of its type."""
-    integrals = []
-    for integral in form.integrals():
-        if len(tags := tags_of(integral, form)) > 1:
-            raise ValueError("Two measures of one kind have different mesh tags. Use one set.")
-        integrals.append(integral.reconstruct(subdomain_data=tags[0]) if tags else integral)
-    return integrals
-
-
-def _with_pinned_quadrature(integrals: Sequence[ufl.Integral]) -> Iterable[ufl.Integral]:
-    """The integrals with the rule that they get in the whole form, which splitting would lower."""
-
-    def place(integral: ufl.Integral) -> tuple[Any, ...]:
-        return integral.integral_type(), integral.subdomain_id(), str(integral.metadata())
-
-    def reaches(other: ufl.Integral, integral: ufl.Integral) -> bool:
-        kind, _, metadata = place(integral)
-        return place(other) in (place(integral), (kind, "everywhere", metadata))
-
-    degrees = [estimate_total_polynomial_degree(integral.integrand()) for integral in integrals]
-    for integral in integrals:
-        degree = max(d for d, i in zip(degrees, integrals, strict=True) if reaches(i, integral))
-        degree += compute_integrand_scaling_factor(integral)[1]
-        yield integral.reconstruct(metadata={"quadrature_degree": degree, **integral.metadata()})
-
-
-def _has_fields(tree: Tree) -> bool:
-    return next(leaves(tree, "field"), None) is not None
-
-
-def _as_tree(monomial: Monomial) -> Tree:
-    def product(factors: list[Tree]) -> Tree:
-        return reduce(lambda x, y: ("product", x, y), factors) if factors else ONE
-
-    atoms = sorted(monomial, key=repr)
-    above = product([atom for atom, power in atoms for _ in range(power)])
-    below = product([atom for atom, power in atoms for _ in range(-power)])
-    return above if below == ONE else ("division", above, below)
-
-
-def _times(left: Monomial, right: Monomial, sign: int = 1) -> Monomial:
-    powers = Counter(dict(left))
-    powers.update({atom: sign * power for atom, power in right})
-    return frozenset(item for item in powers.items() if item[1])
+def _without_parameters(form: ufl.Form) -> ufl.Form:
+    """An affine term holds parameters only where factors cancel, as in g(x, μ) / g(x, μ)."""
+    centres = {symbol: symbol.centre for symbol in parameters_in(form)}
+    return ufl.replace(form, centres) if centres else form
 
 
 def _collect(parts: Iterable[tuple[Monomial, Expr]]) -> Expansion:
@@ -134,8 +88,24 @@ def _collect(parts: Iterable[tuple[Monomial, Expr]]) -> Expansion:
     return merged
 
 
+def _nonzero(expansion: Expansion) -> Expansion:
+    return {m: part for m, part in expansion.items() if not isinstance(part, classes.Zero)}
+
+
 def _zero_like(node: Expr) -> Expr:
     return classes.Zero(node.ufl_shape, node.ufl_free_indices, node.ufl_index_dimensions)
+
+
+def _rebuilt(node: Expr, *operands: Expr) -> Expr:
+    if isinstance(node, classes.Abs):
+        return magnitude(*operands)
+    return type(node)(*operands)
+
+
+def _product(left: Expansion, right: Expansion) -> Expansion:
+    return _collect(
+        (times(m, n), classes.Product(x, y)) for m, x in left.items() for n, y in right.items()
+    )
 
 
 class _FreeIndexError(Exception):
@@ -143,105 +113,137 @@ class _FreeIndexError(Exception):
 
 
 class _Walk:
-    def __init__(self, parameters: Sequence[Parameter]) -> None:
-        self._index = {parameter.count(): i for i, parameter in enumerate(parameters)}
-        self._dependence: dict[Expr, tuple[bool, bool]] = {}
-        self.fields: list[Expr] = []
+    """Expands a node into Σ monomial × part. Atoms that vary in space also stay in the part."""
 
-    def _depends(self, node: Expr) -> tuple[bool, bool]:
-        """Whether the node holds a parameter, and whether it varies in space."""
-        if node._ufl_is_terminal_:
-            uniform = isinstance(
-                node, classes.Constant | classes.ConstantValue | classes.MultiIndex
-            )
-            return isinstance(node, Parameter), not uniform or isinstance(node, Weights)
-        if node not in self._dependence:
-            parametric, spatial = zip(*map(self._depends, node.ufl_operands), strict=True)
-            self._dependence[node] = any(parametric), any(spatial)
-        return self._dependence[node]
+    def __init__(self, translator: Translator, parameters: Sequence[Parameter]) -> None:
+        self._translator = translator
+        self._ranges = [parameter.range for parameter in parameters]
 
     def expand(self, node: Expr) -> Expansion:
-        parametric, spatial = self._depends(node)
+        parametric, spatial = self._translator.dependence(node)
         operands = node.ufl_operands
         if not parametric:
-            return {_UNIT: node}
-        is_number = not (spatial or node.ufl_shape or node.ufl_free_indices)
+            return {UNIT: node}
         if isinstance(node, classes.Product):
-            return self._product(*map(self.expand, operands))
+            return _product(*map(self.expand, operands))
         if isinstance(node, classes.Division):
-            if len(below := self.expand(operands[1])) > 1:
-                below = self._whole(operands[1])
-            ((divisor, scale),) = below.items()
-            above = self.expand(operands[0])
-            return {_times(m, divisor, -1): part / scale for m, part in above.items()}
-        if isinstance(node, classes.Power) and operands[1] in (2, 3, 4):
-            return reduce(self._product, [self.expand(operands[0])] * int(operands[1]))
+            return self._quotient(*operands)
+        if isinstance(node, classes.Power) and operands[1] in range(2, MAX_POWER + 1):
+            return reduce(_product, [self.expand(operands[0])] * int(operands[1]))
         if isinstance(node, _LINEAR):
             inner = self.expand(operands[0]).items()
-            return {m: node._ufl_expr_reconstruct_(part, *operands[1:]) for m, part in inner}
-        if is_number:
+            return {m: _rebuilt(node, part, *operands[1:]) for m, part in inner}
+        if isinstance(node, classes.Restricted):
+            return self._restricted(operands[0], node.side())
+        if not (spatial or node.ufl_shape or node.ufl_free_indices):
             return self._whole(node)
         if isinstance(node, classes.Sum):
             return _collect(item for operand in operands for item in self.expand(operand).items())
         if isinstance(node, classes.ListTensor):
-            return self._by_slot(operands, node._ufl_expr_reconstruct_)
+            return {m: _rebuilt(node, *parts) for m, parts in self._side_by_side(operands).items()}
         if isinstance(node, classes.Conditional):
             return self._conditional(*operands)
+        if isinstance(node, classes.Abs | classes.MinValue | classes.MaxValue):
+            return self._homogeneous(node)
+        if isinstance(node, classes.Sqrt | classes.Power):
+            return self._power(node)
         return self._whole(node)
 
     def _whole(self, node: Expr) -> Expansion:
-        """The node as one atom. If it varies in space, it also stays in the form."""
-        return {self._atom(node): node if self._depends(node)[1] else ufl.as_ufl(1.0)}
-
-    def _product(self, left: Expansion, right: Expansion) -> Expansion:
-        return _collect(
-            (_times(m, n), classes.Product(x, y)) for m, x in left.items() for n, y in right.items()
-        )
-
-    def _by_slot(self, slots: Sequence[Expr], build: Callable[..., Expr]) -> Expansion:
-        """Expand a node that is linear in each of several operands."""
-        parts = [self.expand(slot) for slot in slots]
-        return {
-            m: build(*(part.get(m, _zero_like(s)) for part, s in zip(parts, slots, strict=True)))
-            for m in dict.fromkeys(m for part in parts for m in part)
-        }
-
-    def _conditional(self, condition: Expr, *branches: Expr) -> Expansion:
-        parametric, spatial = self._depends(condition)
-        if not parametric:
-            return self._by_slot(branches, lambda x, y: ufl.conditional(condition, x, y))
-        parts = []
-        for branch, values in zip(branches, [(1.0, 0.0), (0.0, 1.0)], strict=True):
-            switch = ufl.conditional(condition, *values)
-            for monomial, part in self.expand(branch).items():
-                parts.append(
-                    (_times(monomial, self._atom(switch)), switch * part if spatial else part)
-                )
-        return _collect(parts)
-
-    def _atom(self, node: Expr) -> Monomial:
+        """The node as one atom."""
         if node.ufl_shape or node.ufl_free_indices:
             raise _FreeIndexError
-        return frozenset({(self.tree(expand_indices(node)), 1)})
+        part = node if self._translator.dependence(node).space else ufl.as_ufl(1.0)
+        return {atom(self._translator.tree(node)): part}
 
-    def tree(self, node: Expr) -> Tree:
-        parametric, spatial = self._depends(node)
-        if spatial and not parametric and not isinstance(node, classes.Condition):
-            if node not in self.fields:
-                self.fields.append(node)
-            return ("field", self.fields.index(node))
-        if isinstance(node, Parameter):
-            return ("parameter", self._index[node.count()])
-        if isinstance(node, classes.Constant | classes.ConstantValue):
-            return ("number", float(node))
-        if isinstance(node, classes.Indexed) and hasattr(node.ufl_operands[0], "value"):
-            constant, indices = node.ufl_operands
-            return ("number", float(constant.value[tuple(map(int, indices))]))
-        if isinstance(node, classes.Conj | classes.Real | classes.Restricted):
-            return self.tree(node.ufl_operands[0])
-        if (name := node._ufl_handler_name_) not in OPERATIONS:
-            raise ValueError(
-                f"A parameter stands inside {type(node).__name__}, which is not supported. "
-                "Move it outside."
-            )
-        return (name, *map(self.tree, node.ufl_operands))
+    def _quotient(self, above: Expr, below: Expr) -> Expansion:
+        if len(divisors := _nonzero(self.expand(below))) != 1:
+            divisors = self._whole(below)
+        ((divisor, scale),) = divisors.items()
+        return {times(m, divisor, -1): part / scale for m, part in self.expand(above).items()}
+
+    def _restricted(self, node: Expr, side: str) -> Expansion:
+        return {
+            frozenset((self._translator.restricted(tree, side), n) for tree, n in m): part(side)
+            for m, part in self.expand(node).items()
+        }
+
+    def _side_by_side(self, nodes: Sequence[Expr]) -> dict[Monomial, list[Expr]]:
+        """For each monomial that occurs in any of the nodes, its part in each."""
+        expansions = [_nonzero(self.expand(node)) for node in nodes]
+        return {
+            m: [e.get(m, _zero_like(node)) for e, node in zip(expansions, nodes, strict=True)]
+            for m in dict.fromkeys(m for expansion in expansions for m in expansion) or [UNIT]
+        }
+
+    def _common_factor(self, nodes: Sequence[Expr]) -> tuple[Monomial, list[Expr]] | None:
+        """θ and the g_i, if each node is θ(μ) g_i(x)."""
+        (theta, parts), *others = self._side_by_side(nodes).items()
+        return None if others or varying_part(theta) else (theta, parts)
+
+    def _homogeneous(self, node: Expr) -> Expansion:
+        """h(θ g) = max(θ, 0) h(g) + max(−θ, 0) h(−g), for h = abs, min_value or max_value."""
+        if not (common := self._common_factor(node.ufl_operands)):
+            return self._whole(node)
+        theta, parts = common
+        signed = {sign: _rebuilt(node, *(sign * part for part in parts)) for sign in (1, -1)}
+        if sign := limits(theta, self._ranges).sign:
+            return {theta: sign * signed[sign]}
+        if isinstance(node, classes.Abs):
+            return {atom(("abs", as_tree(theta))): signed[1]}
+        return {atom(("max_value", as_tree(theta, s), ZERO)): h for s, h in signed.items()}
+
+    def _power(self, node: Expr) -> Expansion:
+        """(θ g)^p = (±θ)^p (±g)^p, for a fixed p that is whole, or a θ of known sign."""
+        base, *exponent = node.ufl_operands
+        tree = self._translator.tree(exponent[0]) if exponent else ("number", 0.5)
+        power, largest = enclosure(tree, self._ranges)
+        if power == largest and (common := self._common_factor([base])):
+            theta, (part,) = common
+            if sign := 1 if power.is_integer() else limits(theta, self._ranges).sign:
+                coefficient = raised(theta, sign, power, self._ranges)
+                return {coefficient: _rebuilt(node, sign * part, *exponent)}
+        return self._whole(node)
+
+    def _cancelled(self, condition: Expr) -> Expr:
+        """The condition without a factor of strict sign on both sides, as in θ g(x) > 0."""
+        if not all(self._translator.dependence(condition)):
+            return condition
+        if isinstance(condition, _LOGICAL):
+            return _rebuilt(condition, *map(self._cancelled, condition.ufl_operands))
+        if common := self._common_factor(condition.ufl_operands):
+            theta, sides = common
+            if (interval := limits(theta, self._ranges)).excludes_zero:
+                return _rebuilt(condition, *(interval.sign * side for side in sides))
+        return condition
+
+    def _conditional(self, condition: Expr, if_true: Expr, if_false: Expr) -> Expansion:
+        condition = self._cancelled(condition)
+        always, ever = enclosure(self._translator.tree(condition), self._ranges)
+        if always or not ever:
+            return self.expand(if_true if always else if_false)
+        return _collect(
+            self._guarded(guard, monomial, part)
+            for guard, branch in ((condition, if_true), (ufl.Not(condition), if_false))
+            for monomial, part in self.expand(branch).items()
+        )
+
+    def _guarded(self, condition: Expr, monomial: Monomial, part: Expr) -> tuple[Monomial, Expr]:
+        """A term that is zero where the condition fails, even if it would be NaN there."""
+        parametric, spatial = self._translator.dependence(condition)
+        test = self._translator.tree(condition)
+        varying = varying_part(monomial)
+        uniform = monomial - varying
+        may_be_nan = parametric and not limits(uniform, self._ranges).is_finite
+        if may_be_nan and spatial:  # no function of μ alone can guard it
+            part = self._translator.expression(as_tree(uniform)) * part
+            uniform, varying = UNIT, monomial
+        elif may_be_nan:
+            uniform = atom(("conditional", test, as_tree(uniform), ZERO))
+        elif not spatial:
+            uniform = times(uniform, atom(("conditional", test, ONE, ZERO)))
+        if varying or (parametric and spatial):
+            varying = atom(("conditional", test, as_tree(varying), ZERO))
+        if varying or spatial:
+            part = ufl.conditional(condition, part, _zero_like(part))
+        return times(uniform, varying), part

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import ufl
@@ -10,15 +10,23 @@ from dolfinx import fem, mesh
 from petsc4py import PETSc
 from scipy.linalg import cholesky, solve_triangular
 from scipy.spatial import KDTree
+from ufl.core.expr import Expr
 
 from ..core.arrays import EPS, Array, first_dependent
-from ..distributed.parallel import collectively, total
+from ..distributed.parallel import collectively, require_same, total
 from ..distributed.space import Space, dense_matrix, is_symmetric
 from .forms import require_form
 from .operators import Operator, assemble_matrix, assemble_row
 from .parameter import Parameter, Weights, refuse_parameters
 
-type FormOf = Callable[[Any, Any], ufl.Form]
+type FormOf = Callable[[Expr, Expr], ufl.Form]
+type Mode = Expr | float | Sequence[Expr | float] | Array
+
+# Modes closer than this, relative to their size, leave too few digits to orthonormalise them.
+_DEPENDENT = 1e-6
+_NONLINEAR = 1e-6  # a relative defect in superposition that round-off cannot explain
+_VANISHING = 1e-24  # a diagonal entry of the product, against the largest: round-off, squared
+_SAME_PLACE = 1e-12  # relative to the largest coordinate
 
 
 class Correction:
@@ -35,7 +43,7 @@ class Correction:
 
     def __init__(
         self,
-        space: Sequence[Any] | fem.FunctionSpace,
+        space: Sequence[Mode] | fem.FunctionSpace,
         *,
         b: FormOf,
         product: FormOf,
@@ -55,7 +63,8 @@ class Correction:
     def __repr__(self) -> str:
         if isinstance(self.space, fem.FunctionSpace):
             return f"<Correction in a space of {self.space.ufl_element()}>"
-        return f"<Correction spanned by {len(self.space)} expression{'s' * (len(self.space) > 1)}>"
+        noun = "expression" if len(self.space) == 1 else "expressions"
+        return f"<Correction spanned by {len(self.space)} {noun}>"
 
 
 class AssembledCorrection(NamedTuple):
@@ -78,15 +87,17 @@ class ModeCorrection:
         self._weights = [Weights(V.mesh, np.zeros(len(modes))) for _ in range(2)]
         u, w = (sum(c[i] * mode for i, mode in enumerate(modes)) for c in self._weights)
         self.form = correction.b(u, ufl.TestFunction(V))
-        self._product = correction.product(u, w)
+        self.product = correction.product(u, w)
         require_form(self.form, 1, "b(u, v)")
-        require_form(self._product, 0, "The correction's product(u, w)")
-        refuse_parameters(self._product, "A correction mode or the correction's product")
+        require_form(self.product, 0, "The correction's product(u, w)")
+        refuse_parameters(self.product, "A correction mode or the correction's product")
         self._compile = partial(fem.form, entity_maps=correction.entity_maps)
 
     def assemble(self, parameters: Sequence[Parameter]) -> AssembledCorrection:
-        gram = self._gram(np.eye(len(self._weights[0].value)))
-        if (index := first_dependent(gram, 1e-6)) is not None:
+        count = len(self._weights[0].value)
+        require_same(self._comm, "numbers of correction modes", count)
+        gram = self._gram(np.eye(count))
+        if (index := first_dependent(gram, _DEPENDENT)) is not None:
             raise ValueError(
                 f"Correction mode {index} (counting from 0) is zero or linearly dependent on the "
                 "earlier ones, in the correction's product. Remove it, and check the tag of the "
@@ -101,7 +112,7 @@ class ModeCorrection:
             rows = np.array([self._row(form, weights) for weights in coefficients])
             defect = self._row(form, -2 * coefficients.sum(axis=0)) + 2 * rows.sum(axis=0)
             error, size = total(self._comm, [np.sum(defect**2), np.sum(rows**2)])
-            if error > 1e-12 * size:
+            if error > _NONLINEAR**2 * size:
                 raise ValueError("b(u, v) must be linear in u. Move what is known into f.")
             return dense_matrix(self._comm, rows)
 
@@ -119,7 +130,7 @@ class ModeCorrection:
         return assemble_row(form)
 
     def _gram(self, combinations: Array) -> Array:
-        form, gram = self._compile(self._product), np.zeros_like(combinations)
+        form, gram = self._compile(self.product), np.zeros_like(combinations)
         for i, j in zip(*np.tril_indices(len(gram)), strict=True):
             self._weights[0].value, self._weights[1].value = combinations[i], combinations[j]
             gram[i, j] = gram[j, i] = fem.assemble_scalar(form)
@@ -133,26 +144,26 @@ class FunctionSpaceCorrection:
         self._space = cast(fem.FunctionSpace, correction.space)
         u = ufl.TrialFunction(self._space)
         self.form = correction.b(u, ufl.TestFunction(V))
-        self._product = correction.product(u, ufl.TestFunction(self._space))
+        self.product = correction.product(u, ufl.TestFunction(self._space))
         require_form(self.form, 2, "b(u, v)")
-        require_form(self._product, 2, "The correction's product(u, w)")
-        refuse_parameters(self._product, "The correction's product")
-        maps = correction.entity_maps
-        if maps is None and self._space.mesh is not V.mesh:
-            maps = [_recovered_entity_map(V.mesh, self._space.mesh)]
-        self._compile = partial(fem.form, entity_maps=maps)
+        require_form(self.product, 2, "The correction's product(u, w)")
+        refuse_parameters(self.product, "The correction's product")
+        self._parent, self._maps = V.mesh, correction.entity_maps
 
     def assemble(self, parameters: Sequence[Parameter]) -> AssembledCorrection:
-        comm = self._space.mesh.comm
-        space = Space(comm, assemble_matrix(self._compile(self._product)), self._space)
+        comm, maps = self._space.mesh.comm, self._maps
+        if maps is None and self._space.mesh is not self._parent:
+            maps = [_recovered_entity_map(self._parent, self._space.mesh)]
+        compile = partial(fem.form, entity_maps=maps)
+        space = Space(comm, assemble_matrix(compile(self.product)), self._space)
         largest = max(comm.allgather(space.diagonal.max(initial=0)))
-        vanishes = comm.allreduce(int((space.diagonal <= 1e-24 * largest).any()))
+        vanishes = comm.allreduce(int((space.diagonal <= _VANISHING * largest).any()))
         if vanishes or not is_symmetric(space.product, space):
             raise ValueError(
                 "The correction's product is not an inner product on its whole space. For a "
                 "correction on a part of the mesh or its boundary, use a space on a submesh."
             )
-        b = Operator.from_form(self.form, parameters, assemble_matrix, self._compile)
+        b = Operator.from_form(self.form, parameters, assemble_matrix, compile)
         return AssembledCorrection(space, b, None, 0.0)
 
 
@@ -169,7 +180,7 @@ def _orthonormaliser(gram: Array) -> Array:
     return solve_triangular(cholesky(gram, lower=True), np.eye(len(gram)), lower=True)
 
 
-def _as_expression(mode: Any) -> Any:
+def _as_expression(mode: Mode) -> Expr:
     return ufl.as_tensor(mode) if isinstance(mode, list | tuple | np.ndarray) else ufl.as_ufl(mode)
 
 
@@ -186,7 +197,7 @@ def _recovered_entity_map(parent: mesh.Mesh, sub: mesh.Mesh) -> mesh.EntityMap:
     candidates, wanted = midpoints(parent), midpoints(sub)
     with collectively(parent.comm):
         distance, match = KDTree(candidates).query(wanted)
-        if (distance > 1e-12 * np.abs(candidates).max(initial=0)).any():
+        if (distance > _SAME_PLACE * np.abs(candidates).max(initial=0)).any():
             raise ValueError(
                 "The correction space is on another mesh. Use the state's mesh, or a submesh of it."
             )

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import ufl
@@ -14,8 +13,10 @@ from ufl.algorithms import expand_derivatives
 from ..core.arrays import Array
 from ..core.coefficients import Coefficients
 from ..core.expressions import leaves
+from ..distributed.parallel import collectively
 from ..distributed.space import Space
 from .affine import Term, split
+from .forms import communicator_of, require_same_text
 from .parameter import Parameter, assigned
 
 type Assembler = Callable[[fem.Form], PETSc.Mat]
@@ -78,7 +79,9 @@ class Operator:
         compile: Compiler = fem.form,
     ) -> "Operator":
         """Split the form, and assemble its affine terms."""
-        terms = split(form, parameters)
+        with collectively(comm := communicator_of(form)):
+            terms = split(form, parameters)
+        require_same_text(comm, "forms", [(term.coefficient, term.factor) for term in terms])
         affine = [term for term in terms if term.factor is None]
         return cls(
             [assemble(compile(term.form)) for term in affine],
@@ -132,11 +135,11 @@ class Operator:
         matrix.destroy()
         return result
 
-    def differentiate(self, mu: Array, use: Callable[[PETSc.Mat], Array]) -> Any:
+    def differentiate(self, mu: Array, use: Callable[[PETSc.Mat], Array]) -> Array:
         """The derivatives of ``use(A(μ))`` for a linear ``use``, with a row per parameter."""
         outer = np.multiply.outer
         slopes = zip(self.coefficients.jacobian(mu).T, self.terms, strict=True)
-        result = sum(outer(slope, use(term)) for slope, term in slopes)
+        result = sum((outer(slope, use(term)) for slope, term in slopes), np.zeros(()))
         for term in self.non_affine:
             unit = term.coefficient(mu)[0] * np.eye(len(mu))
             parts = [(term.coefficient.jacobian(mu)[:, 0], term.matrix(mu))]

@@ -5,16 +5,20 @@ import warnings
 import weakref
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
 from ufl.algorithms.analysis import extract_constants
+from ufl.core.expr import Expr
 
 from ..core.arrays import Array
 from ..core.parameters import ParameterBox, Range
+from ..distributed.parallel import collectively
 
+_USAGE = "A parameter takes a mesh and a name: Parameter(mesh, 'k', 1, 2)."
 _alive: "weakref.WeakValueDictionary[int, Parameter]" = weakref.WeakValueDictionary()
 
 
@@ -29,27 +33,21 @@ class Parameter(fem.Constant):
         low: The smallest admissible value.
         high: The largest.
         log: Whether to sample and search in log scale, which suits a range of several decades.
+
+    >>> k = Parameter(mesh.create_unit_interval(MPI.COMM_WORLD, 8), "k", 0.1, 10, log=True)
+    >>> k.range
+    Range(name='k', low=0.1, high=10.0, log=True)
     """
 
     def __init__(
         self, domain: mesh.Mesh, name: str, low: float, high: float, log: bool = False
     ) -> None:
         require_real_scalars()
-        if not isinstance(domain, mesh.Mesh | ufl.Mesh) or not isinstance(name, str):
-            raise ValueError("A parameter takes a mesh and a name: Parameter(mesh, 'k', 1, 2).")
-        if not name.strip():
-            raise ValueError(
-                f"A parameter needs a name, as in Parameter(mesh, 'k', 1, 2): {name!r}"
-            )
-        if not -math.inf < low < high < math.inf:
-            raise ValueError(
-                f"The range [{low}, {high}] of parameter {name} must be finite, with low < high. "
-                "For a known value, use a number."
-            )
-        if log and low <= 0:
-            raise ValueError(f"Parameter {name} has log=True, so its range must be positive.")
+        if not isinstance(domain, mesh.Mesh | ufl.Mesh):
+            raise ValueError(_USAGE)
+        with collectively(domain.comm if isinstance(domain, mesh.Mesh) else MPI.COMM_SELF):
+            self.range = _checked_range(name, low, high, log)
         self.name = name
-        self.range = Range(name, float(low), float(high), bool(log))
         super().__init__(domain, ParameterBox([self.range]).centre[0])
         _alive[self.count()] = self
 
@@ -63,6 +61,21 @@ class Parameter(fem.Constant):
             stacklevel=2,
         )
         return super().__float__()
+
+
+def _checked_range(name: str, low: float, high: float, log: bool) -> Range:
+    if not isinstance(name, str):
+        raise ValueError(_USAGE)
+    if not name.strip():
+        raise ValueError(f"A parameter needs a name, as in Parameter(mesh, 'k', 1, 2): {name!r}")
+    if not -math.inf < low < high < math.inf:
+        raise ValueError(
+            f"The range [{low}, {high}] of parameter {name} must be finite, with low < high. "
+            "For a known value, use a number."
+        )
+    if log and low <= 0:
+        raise ValueError(f"Parameter {name} has log=True, so its range must be positive.")
+    return Range(name, float(low), float(high), bool(log))
 
 
 class Weights(fem.Constant):
@@ -79,7 +92,7 @@ def require_real_scalars() -> None:
         )
 
 
-def parameters_in(*expressions: Any) -> list[Parameter]:
+def parameters_in(*expressions: Expr | ufl.Form) -> list[Parameter]:
     """The parameters of some forms or expressions, in the order of their creation."""
     found = {c for e in expressions for c in extract_constants(e) if isinstance(c, Parameter)}
     ordered = sorted(found, key=lambda parameter: parameter.count())
@@ -89,7 +102,7 @@ def parameters_in(*expressions: Any) -> list[Parameter]:
     return ordered
 
 
-def refuse_parameters(expression: Any, what: str) -> None:
+def refuse_parameters(expression: Expr | ufl.Form, what: str) -> None:
     """Refuse an expression that has to be the same for all parameters, and is not."""
     if found := parameters_in(expression):
         raise ValueError(

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from mpi4py import MPI
 
@@ -17,10 +16,10 @@ from ..core.coefficients import Coefficients
 from ..core.expressions import ONE
 from ..core.parameters import ParameterBox
 from ..core.text import describe
-from ..distributed.parallel import prepare_process
+from ..distributed.parallel import collectively, prepare_process
 from ..distributed.space import Space, dense_matrix, is_symmetric, symmetric_part
 from .correction import Correction, prepare
-from .forms import require_form
+from .forms import communicator_of, require_form, require_same_text, warn_of_empty_integrals
 from .operators import Operator, assemble_matrix, assemble_row
 from .parameter import (
     Parameter,
@@ -29,6 +28,8 @@ from .parameter import (
     refuse_parametric_values,
     require_real_scalars,
 )
+
+_PROBES = 64  # parameters at which the coefficients must be finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,18 +86,24 @@ class Model:
     ) -> None:
         require_real_scalars()
         prepare_process()
-        V = self.function_space = _space_of(a, 2, "a")
-        if not isinstance(correction, Correction):
-            raise ValueError("correction must be a Correction(space, b=..., product=...).")
-        sources = [] if _is_zero(f) else [f]
-        for source in sources:
-            _space_of(source, 1, "f", V)
-        if product is not None:
-            _space_of(product, 2, "product", V)
-            refuse_parameters(product, "product")
-        prepared, comm = prepare(correction, V), V.mesh.comm
-        symbols = parameters_in(a, prepared.form, *sources)
+        with collectively(comm := communicator_of(a, f, product, bcs)):
+            V = self.function_space = _space_of(a, 2, "a")
+            if not isinstance(correction, Correction):
+                raise ValueError("correction must be a Correction(space, b=..., product=...).")
+            prepared = prepare(correction, V)
+            forms = {"a": a, "b(u, v)": prepared.form}
+            if has_source := not _is_zero(f):
+                _space_of(f, 1, "f", V)
+                forms["f"] = f
+            symbols = parameters_in(*forms.values())
+            if product is not None:
+                _space_of(product, 2, "product", V)
+                refuse_parameters(product, "product")
+                forms["product"] = product
+            bcs = _checked_conditions(V, bcs)
         box = self.parameters = ParameterBox(symbol.range for symbol in symbols)
+        require_same_text(comm, "parameters, forms or conditions", (box.ranges, [*forms], len(bcs)))
+        warn_of_empty_integrals(comm, [*forms.items(), ("The correction", prepared.product)])
         boundary_values, fixed = _dirichlet_data(V, bcs)
 
         def column(form: fem.Form) -> PETSc.Mat:
@@ -104,7 +111,7 @@ class Model:
 
         A = Operator.from_form(a, symbols, assemble_matrix)
         U, B, mode_coefficients, mode_roundoff = prepared.assemble(symbols)
-        if sources:
+        if has_source:
             F = Operator.from_form(f, symbols, column)
         else:
             zero = dense_matrix(comm, np.zeros((1, len(boundary_values))))
@@ -156,7 +163,7 @@ class Model:
 
 def _require_values(name: str, operator: Operator, box: ParameterBox) -> None:
     """Refuse a form that is not finite, or that vanishes where it must not."""
-    probes = np.vstack([box.centre, box.sample(64)])
+    probes = np.vstack([box.centre, box.sample(_PROBES)])
     with np.errstate(all="ignore"):
         finite = np.isfinite(operator.coefficients(probes)).all(axis=1)
     if not finite.all():
@@ -172,14 +179,14 @@ def _require_values(name: str, operator: Operator, box: ParameterBox) -> None:
         raise ValueError(f"The form {name} is zero. Does its measure name a tag that exists?")
 
 
-def _is_zero(f: Any) -> bool:
+def _is_zero(f: object) -> bool:
     if isinstance(f, ufl.Form):
         return all(isinstance(i.integrand(), ufl.classes.Zero) for i in f.integrals())
     return f is None or isinstance(f, ufl.ZeroBaseForm) or (isinstance(f, int | float) and f == 0)
 
 
 def _space_of(
-    form: Any, arity: int, what: str, expected: fem.FunctionSpace | None = None
+    form: ufl.Form, arity: int, what: str, expected: fem.FunctionSpace | None = None
 ) -> fem.FunctionSpace:
     require_form(form, arity, what)
     spaces = [argument.ufl_function_space() for argument in form.arguments()]
@@ -188,14 +195,21 @@ def _space_of(
     return spaces[0]
 
 
-def _dirichlet_data(V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> tuple[Array, Indices]:
-    """A vector with the boundary values, and the owned entries that they fix."""
+def _checked_conditions(
+    V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]
+) -> list[fem.DirichletBC]:
     bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs or ())
     layout = V.dofmap.index_map  # which a space shares with its subspaces alone
     for bc in bcs:
         if not isinstance(bc, fem.DirichletBC) or bc.function_space.dofmap.index_map is not layout:
             raise ValueError("bcs must be a list of dolfinx.fem.dirichletbc on the state's space.")
     refuse_parametric_values(bcs)
+    return bcs
+
+
+def _dirichlet_data(V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> tuple[Array, Indices]:
+    """A vector with the boundary values, and the owned entries that they fix."""
+    layout = V.dofmap.index_map
     values = fem.Function(V).x.array
     fixed = np.zeros(len(values), dtype=bool)
     for bc in bcs:

@@ -11,9 +11,9 @@ import ufl
 from ..core.arrays import Array, Indices
 from ..core.greedy import greedy
 from ..distributed.space import symmetric_part
-from ..model.affine import scalar_tree
 from ..model.operators import Operator
 from ..model.pde import Model
+from ..model.trees import scalar_tree
 from ..online.lower_bounds import (
     Coercivity,
     GivenExpression,

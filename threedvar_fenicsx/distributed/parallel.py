@@ -3,25 +3,31 @@
 import os
 import sys
 import time
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from types import TracebackType
 
 from mpi4py import MPI
 
 import numpy as np
+from numpy.typing import ArrayLike
+from petsc4py import PETSc
 from threadpoolctl import threadpool_limits
 
 from ..core.arrays import Array, Indices
 
+# PETSc's communicator for each mesh that we have worked on, until that mesh is gone.
+_watched: list[tuple[weakref.ref[object], PETSc.Comm]] = []
 
-def total(comm: MPI.Comm, values: Any) -> Array:
+
+def total(comm: MPI.Comm, values: ArrayLike) -> Array:
     """The sum of an array over all ranks."""
-    values = np.array(values, dtype=float, order="C")
+    sums = np.array(values, dtype=float, order="C")
     if comm.size > 1:
-        comm.Allreduce(MPI.IN_PLACE, values)
-    return values
+        comm.Allreduce(MPI.IN_PLACE, sums)
+    return sums
 
 
 @contextmanager
@@ -37,13 +43,33 @@ def collectively(comm: MPI.Comm) -> Iterator[None]:
         raise error or errors[0]
 
 
-def require_same(comm: MPI.Comm, what: str, *values: Any) -> None:
+def require_same(comm: MPI.Comm, what: str, *values: ArrayLike) -> None:
     """Refuse arrays that differ between ranks, which would otherwise go separate ways."""
     mine = b"".join(np.asarray(value, dtype=float).tobytes() for value in values)
     if comm.size > 1 and not comm.allreduce(mine == comm.bcast(mine), op=MPI.LAND):
         raise ValueError(
             f"The {what} differ between the MPI ranks. Seed random numbers, or broadcast them."
         )
+
+
+def free_with(mesh: object, matrix: PETSc.Mat) -> None:
+    """See to it that the PETSc objects on a matrix's communicator go once the mesh has. Collective.
+
+    In parallel, petsc4py only sets dead objects aside, until their communicator is cleaned. Each
+    mesh has its own, so here we clean those of the earlier meshes that all ranks have dropped.
+    """
+    comm = matrix.getComm().tompi4py()
+    if comm.size == 1:
+        return
+    peers = [e for e in _watched if comm.Compare(e[1].tompi4py()) in (MPI.IDENT, MPI.CONGRUENT)]
+    holders = total(comm, [owner() is not None for owner, _ in peers])
+    for entry, count in zip(peers, holders, strict=True):
+        if count == 0:
+            _watched[:] = [other for other in _watched if other is not entry]
+            PETSc.garbage_cleanup(entry[1])
+            entry[1].destroy()
+    if not any(owner() is mesh for owner, _ in peers):
+        _watched.append((weakref.ref(mesh), matrix.getComm().duplicate()))
 
 
 @cache
@@ -55,8 +81,10 @@ def prepare_process() -> None:
         threadpool_limits(1)
     report = sys.excepthook
 
-    def report_and_abort(*exception: Any) -> None:
-        report(*exception)
+    def report_and_abort(
+        kind: type[BaseException], error: BaseException, trace: TracebackType | None
+    ) -> None:
+        report(kind, error, trace)
         abort(1)
 
     sys.excepthook = report_and_abort

@@ -5,17 +5,21 @@ linear algebra and one reduction.
 """
 
 from functools import cached_property
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem, la
 from petsc4py import PETSc
+from scipy.special import ndtri
 
 from ..core.arrays import Array, Indices
 from .cells import cell_labels
-from .parallel import total
+from .parallel import free_with, total
+
+_PRIME = 1_000_003  # the squares of its remainders are exact in floating point
+_SPLITMIX = (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)  # SplitMix64's constants
+_ASYMMETRY = 1e-13  # what round-off leaves in a row of a few hundred entries
 
 
 class Space:
@@ -41,6 +45,8 @@ class Space:
         self.size = product.getLocalSize()[0]
         self.dimension = comm.allreduce(self.size - len(self.fixed))
         self._template = function_space and fem.Function(function_space)
+        if function_space is not None:
+            free_with(function_space.mesh, product)
 
     def masked(self, rows: Array) -> Array:
         """``rows``, with the Dirichlet entries zeroed in place."""
@@ -63,7 +69,7 @@ class Space:
         """The inner products of each left row with each right row."""
         return self.dot(left, multiply(self.product, right))
 
-    def norms(self, rows: Array) -> Any:
+    def norms(self, rows: Array) -> Array:
         """The norm of each row."""
         return np.sqrt(np.abs(self.paired(rows, multiply(self.product, rows))))
 
@@ -92,16 +98,30 @@ class Space:
 
         It starts iterations, and stands in for all vectors where a property is probed.
         """
-        if (V := self.function_space) is None:
+        if self.function_space is None:
             return np.sin(np.arange(1.0, self.size + 1) ** 2)
+        return self.masked(np.sin((self._labels() % _PRIME) ** 2) + 0.1)
+
+    @cached_property
+    def gaussian(self) -> Array:
+        """Pseudo-random standard normal entries, which do not depend on the number of ranks."""
+        bits = self._labels().astype(np.uint64)
+        for factor in _SPLITMIX:
+            bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(factor)
+        return self.masked(ndtri(((bits >> np.uint64(12)) + 0.5) / 2.0**52))
+
+    def _labels(self) -> Array:
+        """A whole number for each owned entry, made from the coordinates of its cells."""
+        V = self.function_space
+        assert V is not None
         cells = cell_labels(V.mesh) >> 32
-        seeds = fem.Function(V).x
-        blocks = seeds.array.reshape(-1, V.dofmap.bs)
+        labels = fem.Function(V).x
+        blocks = labels.array.reshape(-1, V.dofmap.bs)
         slots = np.arange(1.0, V.dofmap.list.shape[1] * V.dofmap.bs + 1).reshape(-1, V.dofmap.bs)
         # Whole numbers, so that the order of the additions does not matter.
         np.add.at(blocks, V.dofmap.list[: len(cells)], cells[:, None, None] * slots)
-        seeds.scatter_reverse(la.InsertMode.add)
-        return self.masked(np.sin((seeds.array[: self.size] % 1_000_003) ** 2) + 0.1)
+        labels.scatter_reverse(la.InsertMode.add)
+        return labels.array[: self.size].copy()
 
 
 def multiply(matrix: PETSc.Mat, rows: Array, transpose: bool = False) -> Array:
@@ -159,4 +179,4 @@ def is_symmetric(matrix: PETSc.Mat, space: Space) -> bool:
     product = space.apply(matrix, probe)
     defect = np.abs(product - space.apply(matrix, probe, transpose=True))
     scale = np.abs(product) + np.abs(diagonal_of(matrix))
-    return bool(space.comm.allreduce((defect <= 1e-13 * scale).all(), op=MPI.LAND))
+    return bool(space.comm.allreduce((defect <= _ASYMMETRY * scale).all(), op=MPI.LAND))

@@ -12,7 +12,9 @@ from ..distributed.parallel import total
 from ..distributed.space import is_symmetric, row_sums
 from ..model.operators import Operator
 from ..model.pde import AssembledModel, Model
-from .linear import RTOL, LinearSolver, Options, SolverKind, is_direct
+from .linear import RTOL, LinearSolver, SolverKind, is_direct
+from .petsc_options import Options
+from .singularity import require_regular
 
 # All users of a model share its factorisations, which go when the model does.
 _instances: WeakKeyDictionary[Model, dict[bool, "Discretisation"]] = WeakKeyDictionary()
@@ -137,7 +139,7 @@ class Forward:
     def __init__(
         self, problem: Discretisation, a: Operator, options: Options | None = None
     ) -> None:
-        self._a, self._box = a, problem.box
+        self._a, self._box, self._is_in_doubt = a, problem.box, True
         self._key: bytes | None = None
         matrix = a.assemble(problem.box.centre)
         self.solver = LinearSolver(problem.Y, matrix, problem.direct, problem.symmetric, options)
@@ -149,5 +151,8 @@ class Forward:
             if not np.isfinite(self._a.assemble(mu, self.solver.matrix).norm()):
                 raise ValueError(f"The form a is not finite at {self._box.describe(mu)}.")
             self.solver.factorise()
+            if self._is_in_doubt:
+                require_regular(self.solver, self._box.describe(mu))
+                self._is_in_doubt = self.solver.is_exact  # an iterative solver fails by itself
             self._key = mu.tobytes()
         return self.solver

@@ -1,9 +1,9 @@
 """Linear solvers for the PDE's matrix and for inner products."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from dolfinx import fem
@@ -12,55 +12,52 @@ from petsc4py import PETSc
 from ..core.arrays import Array
 from ..core.errors import ConvergenceError, require_choice
 from ..distributed.parallel import total
-from ..distributed.space import Space, diagonal_of, multiply
+from ..distributed.space import Space, diagonal_of, row_sums
+from .petsc_options import Configuration, Options, without_dashes
 
 type SolverKind = Literal["auto", "direct", "gamg"]
-type Options = Mapping[str, Any]
 
 #: The relative residual at which Krylov methods stop.
 RTOL = 1e-12
+#: From this condition number on, round-off leaves two digits at most: the matrix is singular.
+SINGULAR = 1e14
 
-_LARGEST_DIRECT = {1: np.inf, 2: 2e6, 3: 1e5}  # unknowns, by the dimension of the mesh
-_prefixes = (f"threedvar{count}_" for count in itertools.count())
+# The most unknowns, by the dimension of the mesh, whose factors fit in a few gigabytes.
+_LARGEST_DIRECT = {1: np.inf, 2: 2e6, 3: 1e5}
+# Whatever a solver reports, its residual must be this small beside the load,
+_LOOSEST_RESIDUAL = 1e-5
+# or this small beside the products that cancel in it, as they do at high contrast.
+_BACKWARD_ERROR = 10 * RTOL
+_FACTORISATIONS = ("lu", "cholesky")
+# MUMPS's room for delayed pivots, in per cent. Saddle points can need many times the usual.
+_ROOM, _MOST_ROOM = "mat_mumps_icntl_14", 5000
+_MUMPS = {
+    "mat_mumps_icntl_13": 1,  # no ScaLAPACK at the root, whose pivots would go uncounted
+    "mat_mumps_icntl_24": 1,  # count null pivots
+    _ROOM: 60,
+}
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+
+
+def can_factorise(space: Space) -> bool:
+    """Whether a factorisation of a matrix on this space is affordable."""
+    V = space.function_space
+    return V is None or space.dimension <= _LARGEST_DIRECT[V.mesh.topology.dim]
 
 
 def is_direct(space: Space, kind: SolverKind) -> bool:
     """Whether MUMPS is to be used on this space, and not GAMG."""
     require_choice("solver", kind, "auto", "direct", "gamg")
-    if kind != "auto":
-        return kind == "direct"
-    V = space.function_space
-    return V is None or space.dimension <= _LARGEST_DIRECT[V.mesh.topology.dim]
-
-
-class Configuration:
-    """Entries of PETSc's options database, under a prefix of their own, while they are needed."""
-
-    def __init__(self, options: Options) -> None:
-        self.prefix = next(_prefixes)
-        self.options = {key.lstrip("-"): value for key, value in options.items()}
-
-    @contextmanager
-    def active(self) -> Iterator[None]:
-        database = PETSc.Options(self.prefix)
-        for key, value in self.options.items():
-            database[key] = value
-        try:
-            yield
-        except PETSc.Error as error:
-            detail = str(error).strip().splitlines()[-1]
-            raise ValueError(f"PETSc refused the solver: {detail}. Check petsc_options.") from error
-        finally:
-            for key in self.options:
-                del database[key]
+    return can_factorise(space) if kind == "auto" else kind == "direct"
 
 
 class LinearSolver:
     """Solves with a matrix, which it takes over and to which it applies the Dirichlet conditions.
 
     Attributes:
+        is_exact: Whether it solves by a factorisation.
         iterations: The most that any right-hand side of the last solve took.
+        row_sizes: The size of the diagonal entries, or of the row where that entry is zero.
     """
 
     def __init__(
@@ -73,33 +70,100 @@ class LinearSolver:
     ) -> None:
         PETSc.garbage_cleanup(space.comm)  # solvers that went out of use still hold communicators
         self.space, self.matrix, self.symmetric, self.iterations = space, matrix, symmetric, 0
-        self._configuration = Configuration(_with_defaults(options or {}, direct, symmetric))
+        given = without_dashes(options or {})
+        self._configuration = Configuration(_defaults(given, direct, symmetric), given)
+        self._may_read_options = bool(given)
         if self._configuration.options["pc_type"] == "gamg" and space.function_space:
             _attach_rigid_motions(matrix, space.function_space)
-        self.ksp = PETSc.KSP().create(space.comm)
-        self.ksp.setOperators(matrix)
-        self.ksp.setOptionsPrefix(self._configuration.prefix)
+        self.ksp = self._new_ksp()
+        self.is_exact = (
+            self.ksp.getType() == "preonly" and self.ksp.getPC().getType() in _FACTORISATIONS
+        )
+
+    def _new_ksp(self) -> PETSc.KSP:
+        ksp = PETSc.KSP().create(self.space.comm)
+        ksp.setOperators(self.matrix)
+        ksp.setOptionsPrefix(self._configuration.prefix)
         with self._configuration.active():
-            self.ksp.setFromOptions()
-        self.is_exact = self.ksp.getType() == "preonly"
+            ksp.setFromOptions()
+        return ksp
 
     def factorise(self) -> None:
         """Prepare to solve with the matrix's present values."""
-        space = self.space
-        weight, count = total(space.comm, [np.abs(diagonal_of(self.matrix)).sum(), space.size])
-        self.matrix.zeroRowsColumns(
-            space.fixed + self.matrix.getOwnershipRange()[0], weight / count
-        )
+        space, self._is_trusted = self.space, False
+        sizes = np.abs(diagonal_of(self.matrix))
+        if total(space.comm, np.count_nonzero(sizes == 0)):
+            sizes = np.where(sizes > 0, sizes, row_sums(self.matrix))
+        weight, count = total(space.comm, [sizes.sum(), space.size])
+        typical = weight / count or 1.0
+        self.row_sizes = np.where(sizes > 0, sizes, typical)
+        self.matrix.zeroRowsColumns(space.fixed + self.matrix.getOwnershipRange()[0], typical)
         if self.symmetric:
             self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         with self._configuration.active():
             self.ksp.setUp()
-        self._is_verified = False
+        if self.ksp.getPC().getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
+            options = self._configuration.options
+            if (room := int(str(options.get(_ROOM, _MOST_ROOM)))) >= _MOST_ROOM:
+                raise MemoryError("The factorisation ran out of memory. Use more MPI ranks.")
+            options[_ROOM] = 4 * room + 20
+            self.ksp.destroy()
+            self.ksp = self._new_ksp()
+            self.factorise()
+
+    def negative_pivots(self) -> int | None:
+        """How many a symmetric factorisation has met; None if it has met a zero."""
+        pc = self.ksp.getPC()
+        if pc.getFailedReason():
+            return None
+        negative, zero, _ = pc.getFactorMatrix().getInertia()
+        return None if zero else int(negative)
 
     def is_positive_definite(self) -> bool:
         """Whether all pivots are positive, after a symmetric factorisation."""
-        pc = self.ksp.getPC()
-        return not pc.getFailedReason() and pc.getFactorMatrix().getInertia()[:2] == (0, 0)
+        return self.negative_pivots() == 0
+
+    def is_singular(self) -> bool:
+        """Whether round-off in the matrix would leave a solution hardly a digit.
+
+        A singular matrix often factorises without complaint. So this takes a solution x, and
+        measures A⁻¹|A||x| against it: Skeel's condition number, which no unit can change.
+        """
+        space, pc = self.space, self.ksp.getPC()
+        if self.is_exact:
+            if pc.getFailedReason():
+                return True
+            if pc.getFactorSolverType() == "mumps" and pc.getFactorMatrix().getMumpsInfog(28):
+                return True  # it has met null pivots
+        weights = np.sqrt(self.row_sizes)
+        x = self.solve(space.masked(weights * (1 + space.gaussian)), verify=not self.is_exact)
+        # Random factors keep the terms of a row from cancelling.
+        sizes = np.abs(space.apply(self.matrix, x * space.gaussian))
+        pair = weights * np.array([x, self.solve(np.copysign(sizes, x), verify=False)])
+        size, change = np.sqrt(space.paired(pair, pair))
+        return not change <= SINGULAR * size < np.inf
+
+    def cycle(self, values: Array, transpose: bool) -> Array:
+        """One application of the preconditioner."""
+        pc, (result, load) = self.ksp.getPC(), self.matrix.createVecs()
+        load.array_w[:] = values
+        with self._reading_options():
+            (pc.applyTranspose if transpose else pc.apply)(load, result)
+        values = self.space.masked(result.array_r.copy())
+        result.destroy()
+        load.destroy()
+        return values
+
+    @contextmanager
+    def _reading_options(self) -> Iterator[None]:
+        """Nested solvers read some of their options only when they first run."""
+        if not self._may_read_options:
+            yield
+            return
+        with self._configuration.active():
+            yield
+        self._may_read_options = False
+        self._configuration.warn_of_unread(self.space.comm)
 
     def solve(self, loads: Array, transpose: bool = False, verify: bool = True) -> Array:
         """The solution for one right-hand side, or for each row."""
@@ -107,18 +171,24 @@ class LinearSolver:
         if not len(rows):
             return np.empty_like(rows)
         solve = self._solve_block if self.is_exact and len(rows) > 1 else self._solve_each
-        result = self.space.masked(solve(rows, transpose))
-        if verify and not self._is_verified:
-            # A singular matrix factorises without complaint, and users can choose any solver.
-            pair = np.array([multiply(self.matrix, result[-1], transpose) - rows[-1], rows[-1]])
-            defect, size = np.sqrt(self.space.paired(pair, pair))
-            if not defect <= 1e-5 * size:
-                raise ConvergenceError(
-                    f"A linear solve did not converge: relative residual {defect / size:.1e}."
-                    " Check that the form is coercive, the boundary conditions, and petsc_options."
-                )
-            self._is_verified = size > 0
+        with self._reading_options():
+            result = self.space.masked(solve(rows, transpose))
+        for solution, load in zip(result, rows, strict=True):
+            if verify and not self._is_trusted:
+                self._verify(solution, load, transpose)
         return result.reshape(loads.shape)
+
+    def _verify(self, solution: Array, load: Array, transpose: bool) -> None:
+        """Check the true residual, since options can make a solver report anything."""
+        residual = self.space.apply(self.matrix, solution, transpose) - load
+        parts = np.array([residual, load, self.row_sizes * solution])
+        defect, size, products = np.sqrt(self.space.paired(parts, parts / self.row_sizes))
+        if not defect <= _LOOSEST_RESIDUAL * size + _BACKWARD_ERROR * products < np.inf:
+            raise ConvergenceError(
+                f"A linear solve did not converge: relative residual {defect / size:.1e}."
+                " Check the boundary conditions and petsc_options, or try solver='direct'."
+            )
+        self._is_trusted = self.is_exact and size > 0
 
     def _solve_each(self, rows: Array, transpose: bool) -> Array:
         result, (solution, load) = np.empty_like(rows), self.matrix.createVecs()
@@ -153,30 +223,29 @@ class LinearSolver:
 
 
 def require_converged(ksp: PETSc.KSP) -> None:
-    """Raise unless the last solve converged."""
-    if (reason := ksp.getConvergedReason()) < 0:
+    """Raise unless the last solve passed a test of convergence, or needed none."""
+    reason = ksp.getConvergedReason()
+    ran_out = reason == PETSc.KSP.ConvergedReason.CONVERGED_ITS and ksp.getType() != "preonly"
+    if reason < 0 or ran_out:
+        cause = "its test was switched off" if ran_out else _REASONS.get(reason, reason)
         raise ConvergenceError(
-            f"A linear solver did not converge ({_REASONS.get(reason, reason)} after "
-            f"{ksp.getIterationNumber()} iterations). Check that the form is coercive and check "
-            "petsc_options, or try solver='direct'."
+            f"A linear solver did not converge ({cause}, after {ksp.getIterationNumber()} "
+            "iterations). Check the boundary conditions and petsc_options, or try solver='direct'."
         )
 
 
-def _with_defaults(options: Options, direct: bool, symmetric: bool) -> dict[str, Any]:
-    """The user's options, over defaults that suit the preconditioner."""
-    options = {key.lstrip("-"): value for key, value in options.items()}
-    kind = options.get("pc_type", ("cholesky" if symmetric else "lu") if direct else "gamg")
-    defaults: dict[str, Any] = {"pc_type": kind, "ksp_rtol": RTOL, "ksp_atol": 1e-300}
-    if kind in ("lu", "cholesky"):
-        defaults |= {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps"}
-        if options.get("pc_factor_mat_solver_type", "mumps") == "mumps":
-            # 13 and 24 make the inertia right; 14 leaves room for delayed pivots.
-            defaults |= {f"mat_mumps_icntl_{k}": v for k, v in {13: 1, 24: 1, 14: 60}.items()}
-    else:
-        defaults |= {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": 2000}
+def _defaults(given: Options, direct: bool, symmetric: bool) -> dict[str, object]:
+    """The options that suit the preconditioner, be it the user's or ours."""
+    kind = given.get("pc_type", ("cholesky" if symmetric else "lu") if direct else "gamg")
+    defaults: dict[str, object] = {"pc_type": kind, "ksp_rtol": RTOL, "ksp_atol": 1e-300}
+    if kind in _FACTORISATIONS:
+        return defaults | {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps"} | _MUMPS
+    defaults |= {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": 2000}
+    if symmetric and not given:
+        defaults["ksp_norm_type"] = "natural"  # near the error's energy norm, in any units
     if kind == "gamg" and not symmetric:
         defaults |= {"ksp_gmres_restart": 100, "pc_gamg_agg_nsmooths": 0}
-    return defaults | options
+    return defaults
 
 
 def _attach_rigid_motions(matrix: PETSc.Mat, V: fem.FunctionSpace) -> None:

@@ -1,6 +1,7 @@
 """NumPy functions as PETSc operators."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from petsc4py import PETSc
@@ -32,3 +33,12 @@ class Action:
         ksp.setType("preonly")
         ksp.getPC().setType("python")
         ksp.getPC().setPythonContext(self)
+
+
+@contextmanager
+def own_errors() -> Iterator[None]:
+    """Raise what an action raised, be it Ctrl-C, and not the error that PETSc wraps around it."""
+    try:
+        yield
+    except PETSc.Error as error:
+        raise (error.__cause__ or error) from None

@@ -7,7 +7,7 @@ from measure import faster, timed
 import threedvar_fenicsx as tdv
 from threedvar_fenicsx.examples.thermal_block import ThermalBlock
 from threedvar_fenicsx.offline.bases import States
-from threedvar_fenicsx.offline.reduction import _Build
+from threedvar_fenicsx.offline.reduction import Build
 
 
 def whole_phase(block):
@@ -18,8 +18,8 @@ def whole_phase(block):
 
 def state_space(block):
     """Y_y alone, from the assembled model, with its coercivity bound. Gives its dimension."""
-    build = _Build(block.model, tdv.PointSensors(block.V, [[0.5, 0.5]]), 1e-5, None, None, "auto")
-    build.prepare("auto", None, 600)
+    build = Build(block.model, tdv.PointSensors(block.V, [[0.5, 0.5]]), 1e-5, None, None, "auto")
+    build.prepare("auto", None, 600, adjoints=False)
     stage = States(build.projector, build.forward, 600, 1e-5)
     assert stage.run(build.points(build.training), 1e-5).shortfall is None
     return len(stage.basis)

@@ -13,13 +13,13 @@ LAM = 100.0
 
 def single_solves(rom, readings, competitor):
     """Every call is at another parameter than the one before, so nothing is reused."""
-    points, data = rom.parameters.sobol(256, seed=7), rom._projection
+    points, data = rom.parameters.sobol(256, seed=7), rom.system.projection
     named = [rom.parameters.named(mu) for mu in points]
     theirs = [competitor.parameter(mu) for mu in points]
-    forward = competitor.reduced(rom._states.basis)
+    forward = competitor.reduced(rom.system.contents.states.basis)
 
     A, B = np.tensordot(data.theta_a(points[0]), data.a, 1), data.b[0].T
-    W = rom._plain_metric.whiten.T @ data.sensors
+    W = rom.system.weighting.plain.whiten(data.sensors.T).T
     (N, M), zeros = B.shape, np.zeros
     system = np.asfortranarray(
         np.block(

@@ -69,7 +69,7 @@ def test_stability_matches_dense_eigensolves(kind, case):
     assert found.eta_max <= found.gamma_b / found.alpha_a * slack
     assert 1 / (1 + found.eta_max**2) <= found.alpha_A_lb * slack
     assert found.alpha_A_lb <= found.alpha_A0 * slack <= max(1, case.lam) * slack**2
-    if not case.truth._discretisation.is_lifted:
+    if not case.truth.system.problem.is_lifted:
         norms = case.truth.solve(readings, mu=mu, lam=case.lam).norms
         primal, adjoint = found.a_priori_bounds(readings)
         assert np.hypot(norms.correction, norms.state) <= primal and norms.adjoint <= adjoint
@@ -120,8 +120,8 @@ def test_sensitivities_agree_with_finite_differences(case, reduced, cost):
         return
     point, every = box.vector(mu), np.arange(len(box))
     for problem in (case.truth, reduced):
-        data = problem._data(readings, None)
-        objective = Objective(problem._respond, box, point, every, data, case.lam, cost)
+        data = problem.system.weigh(readings, None)
+        objective = Objective(problem.system.respond, box, point, every, data, case.lam, cost)
         x, steps = box.to_unit(point), 1e-5 * np.eye(len(box))
         slopes = [(objective.residual(x + h) - objective.residual(x - h)) / 2e-5 for h in steps]
         assert_allclose(objective.jacobian(x).T, slopes, atol=1e-6 * np.abs(slopes).max())

@@ -189,7 +189,7 @@ def test_a_function_is_no_set_of_readings(rom, block):
 
 
 def test_cross_validation_picks_the_best_predictor(rom, readings):
-    values, sizes = noisy(readings, level=0.05), rom._gram.diagonal()
+    values, sizes = noisy(readings, level=0.05), rom.system.projection.gram.diagonal()
 
     def score(lam):
         left_out = np.where(np.eye(14, dtype=bool), np.nan, values)

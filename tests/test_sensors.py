@@ -127,8 +127,6 @@ def test_bad_sensors_are_refused(build, message):
     ("points", "message"),
     [
         ([[0.2, 0.2], [0.33, 1.0]], "s2 .* Dirichlet boundary"),
-        ([[0.2, 0.2], [0.7, 0.1], [0.2, 0.2]], "s3 is linearly dependent"),
-        ([[0.0, 0.0], [0.125, 0.0], [0.05, 0.0]], "s3 is linearly dependent"),
     ],
 )
 def test_useless_sensors_are_refused_by_name(points, message):

@@ -8,7 +8,7 @@ from .online.model import ReducedModel
 
 
 def load(path: FilePath, function_space: Any = None, correction_space: Any = None) -> ReducedModel:
-    """Open a saved model. That needs NumPy and SciPy alone, and runs no code from the file.
+    """Open a saved model. That needs no FEniCSx, and runs no code from the file.
 
     Args:
         path: A file written by :meth:`ReducedModel.save`.
@@ -17,7 +17,7 @@ def load(path: FilePath, function_space: Any = None, correction_space: Any = Non
         correction_space: Likewise, for a correction in a function space.
     """
     if function_space is None and correction_space is None:
-        return ReducedModel(*archive.read(path))
+        return ReducedModel(archive.read(path))
     from .offline.mesh_fields import read_onto
 
-    return ReducedModel(*read_onto(path, function_space, correction_space))
+    return ReducedModel(read_onto(path, function_space, correction_space))

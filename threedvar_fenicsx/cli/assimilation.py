@@ -70,7 +70,7 @@ class Assimilation:
         if self.estimated or self.lam == "auto":
             yield from map(self._alone, rows)
             return
-        width = self.rom._corrections.basis.shape[1] + len(self.rom.sensors)
+        width = self.rom.system.contents.corrections.basis.shape[1] + len(self.rom.sensors)
         for chunk in batched(rows, max(1, min(_CHUNK_SETS, _CHUNK_NUMBERS // width))):
             yield from self._together(chunk)
 

@@ -19,7 +19,7 @@ def run(arguments: Namespace) -> int:
     if arguments.json:
         print(to_json(_facts(rom), indent=2))
     else:
-        fields = "saved" if rom._states else "not saved, so there is no --vtu"
+        fields = "saved" if rom.system.contents.states else "not saved, so there is no --vtu"
         print(overview(str(arguments.file), rom, fields), "", *_sensor_table(rom), sep="\n")
     return console.FINE
 
@@ -38,7 +38,7 @@ def overview(title: str, rom: ReducedModel, fields: str = "") -> str:
         "mesh and basis": fields,
         "tolerance": f"{rom.report.tol:g} asked for, {rom.report.reached:.2g} reached",
         "NOT REACHED": rom.report.shortfall or "",
-        **(rom.placement._summary() if rom.placement else {}),
+        **(rom.placement.summary() if rom.placement else {}),
         "stability": f"β_T = {stability.beta_T:.4g} (truth: ≥ {stability.beta_T_lb:.4g}){where}",
         "error bounds": f"NOT CERTIFIED: {caveat}" if caveat else "certified",
     }
@@ -50,7 +50,7 @@ def _centre(rom: ReducedModel) -> dict[str, float]:
 
 
 def _caveat(rom: ReducedModel) -> str | None:
-    return rom.solve(np.zeros(len(rom.sensors)), mu=_centre(rom), lam=1.0).caveat
+    return rom.solve([0.0] * len(rom.sensors), mu=_centre(rom), lam=1.0, noise=1.0).caveat
 
 
 def _sensor_table(rom: ReducedModel) -> list[str]:
@@ -76,7 +76,7 @@ def _facts(rom: ReducedModel) -> dict[str, Any]:
         "outputs": rom.output_names,
         "size": rom.size,
         "correction_size": rom.correction_size,
-        "fields": rom._states is not None,
+        "fields": rom.system.contents.states is not None,
         "report": asdict(rom.report) | {"reached": rom.report.reached},
         "placement": placement and asdict(placement) | {"beta": placement.beta},
         "stability": {"mu": centre} | {name: float(value) for name, value in stability.items()},

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..core.arrays import Array
-from ..inference.metric import noise_covariance
+from ..inference.weighting import checked_noise
 from ..tables.covariance import read_covariance
 from ..tables.grid import Notes, listed, quoted
 from ..tables.headings import SensorNames, keyword
@@ -36,15 +36,15 @@ def read_noise(arguments: Namespace, names: Sequence[str]) -> Noise:
     else:
         return _from_texts(texts, names) if texts else None
     with errors_naming(path):
-        covariance_of(noise, names)
+        checked(noise, names)
     for note in notes.lines:
         console.say("note", f"{path}: {note}")
     return noise
 
 
-def covariance_of(noise: float | Array, names: Sequence[str]) -> Array:
-    """The covariance matrix of all the sensors; a ValueError if the noise gives none."""
-    return noise_covariance(np.asarray(noise), names, np.ones(len(names), dtype=bool))
+def checked(noise: float | Array, names: Sequence[str]) -> Array:
+    """A standard deviation for every sensor, or their covariance matrix."""
+    return checked_noise(np.asarray(noise), names, np.ones(len(names), dtype=bool))
 
 
 def _from_texts(texts: Sequence[str], names: Sequence[str]) -> float | Array:
@@ -72,7 +72,7 @@ def _from_texts(texts: Sequence[str], names: Sequence[str]) -> float | Array:
         )
     deviations = np.full(len(names), defaults[0] if defaults else np.nan)
     deviations[list(given)] = list(given.values())
-    covariance_of(deviations, names)
+    checked(deviations, names)
     return deviations if given else defaults[0]
 
 

@@ -14,9 +14,10 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from ..core.arrays import Array
 from ..core.files import atomic_write
 from ..core.text import numbers
+from ..online.solution import nodal_vectors
 from .assimilation import Assimilation, Result
 from .field_plot import draw_field
-from .noise import covariance_of
+from .noise import checked
 from .options import number_in
 from .records import Keys, entry
 from .result_text import remarks
@@ -116,7 +117,8 @@ def _draw_fit(figure: Figure, task: Assimilation, result: Result) -> None:
     assert result.solution and result.measured is not None
     rom, record, measured = task.rom, result.record, result.measured
     names, fitted = rom.sensors.names, np.array(record["readings"])
-    drawing = rom._states.drawing if rom._states else None
+    states = rom.system.contents.states
+    drawing = states.drawing if states else None
     figure.set_size_inches(12 if drawing else 7, 5)
     grid = figure.add_gridspec(2, 2 if drawing else 1, height_ratios=[2, 1])
     top = figure.add_subplot(grid[0, 0])
@@ -129,14 +131,16 @@ def _draw_fit(figure: Figure, task: Assimilation, result: Result) -> None:
     top.set_ylabel("reading")
     top.tick_params(labelbottom=False)
     top.legend()
-    std = None if task.noise is None else covariance_of(task.noise, names).diagonal() ** 0.5
+    std = None if task.noise is None else checked(task.noise, names)
+    if std is not None and std.ndim == 2:
+        std = std.diagonal() ** 0.5
     below.axhline(0, color="C0", linewidth=0.8)
     below.errorbar(x, measured - fitted, std, fmt="o", color="black", markersize=3, linewidth=0.8)
     below.set_ylabel("measured − fitted" + "\n± noise" * task.has_noise)
     step = -(-len(names) // 30)
     below.set_xticks(x[::step], [name[:20] for name in names[::step]], rotation=90)
     if drawing:
-        state = drawing.at_points(rom._vectors(result.solution())["state"])
+        state = drawing.at_points(nodal_vectors(rom.system, result.solution())["state"])
         draw_field(figure, grid[:, 1], drawing, state, rom.sensors)
     label = record["label"] and f"Set {record['label']}"
     settings = [label, numbers(record["mu"], 5), f"λ = {record['lam']:.3g}"]

@@ -22,7 +22,8 @@ _SURELY_FINE = 0.01  # a p-value well above the level of the misfit test
 
 def coefficient_count(rom: ReducedModel) -> int:
     """How many expressions the correction has; 0 if it is a field."""
-    return 0 if rom._corrections.drawing else int(rom._corrections.basis.shape[1])
+    field = rom.system.contents.corrections
+    return 0 if field.drawing else int(field.basis.shape[1])
 
 
 def entry(record: Any, keys: Keys) -> Any:
@@ -39,7 +40,7 @@ def record_of(solution: ReducedSolution, has_noise: bool) -> Record:
     record = {
         "mu": solution.mu,
         "lam": solution.lam,
-        "correction": solution.correction.tolist(),
+        "correction": np.asarray(solution.correction).tolist(),
         "readings": solution.readings.tolist(),
         **{name: _by_part(getattr(solution, name)) for name in _NORMS},
         **{name: getattr(solution, name) for name in _BY_OUTPUT},
@@ -67,7 +68,10 @@ def record_of(solution: ReducedSolution, has_noise: bool) -> Record:
 def records_of(batch: SolutionBatch, has_noise: bool) -> Iterator[Record]:
     """The same for sets with one μ, one λ and the same working sensors, which share most of it."""
     shared = record_of(batch[0], has_noise)
-    columns = {"correction": batch.correction.tolist(), "readings": batch.readings.tolist()}
+    columns = {
+        "correction": np.asarray(batch.correction).tolist(),
+        "readings": batch.readings.tolist(),
+    }
     columns |= {name: _per_set(getattr(batch, name)._asdict()) for name in _NORMS}
     if shared["outputs"]:
         columns |= {name: _per_set(getattr(batch, name)) for name in _BY_OUTPUT}
@@ -77,7 +81,7 @@ def records_of(batch: SolutionBatch, has_noise: bool) -> Iterator[Record]:
         yield shared | dict(zip(columns, values, strict=True))
 
 
-def _by_part(norms: Norms) -> dict[str, float]:
+def _by_part(norms: Norms[float]) -> dict[str, float]:
     return {part: float(value) for part, value in norms._asdict().items()}
 
 
@@ -87,7 +91,7 @@ def _per_set(arrays: dict[str, Any]) -> list[dict[str, float]]:
 
 
 def _deviations(deviations: Deviations) -> Record:
-    correction = deviations.correction.tolist()
+    correction = np.asarray(deviations.correction).tolist()
     return {"mu": deviations.mu, "correction": correction, "outputs": deviations.outputs}
 
 

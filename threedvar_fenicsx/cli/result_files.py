@@ -69,7 +69,7 @@ def _numbered(path: Path, number: int) -> Path:
 @contextmanager
 def vtu_writer(path: Path, rom: ReducedModel) -> Iterator[Callable[[Result], None]]:
     """Writes one set to ``path``, or several to numbered files, which ParaView opens as one."""
-    if rom._states is None:
+    if rom.system.contents.states is None:
         raise ValueError("--vtu needs the model's mesh and basis. Build it again with --fields.")
     count, first = 0, []
 

@@ -13,7 +13,7 @@ from ..loading import load
 from ..online.model import ReducedModel
 from ..tables.headings import SensorNames, spreadsheet_text
 from . import console
-from .noise import covariance_of, noise_files, read_noise
+from .noise import checked, noise_files, read_noise
 from .options import check_outputs, named_values, number_in
 
 
@@ -34,10 +34,12 @@ def _rows(rom: ReducedModel, arguments: Namespace) -> Iterator[list[Any]]:
     # Zero is no weight for a misfit, but it is the natural start of a series of noise levels.
     is_zero = list(map(number_in, arguments.noise)) == [0]
     noise = None if is_zero else read_noise(arguments, names)
-    factor = None if noise is None else np.linalg.cholesky(covariance_of(noise, names))
+    levels = np.zeros(len(names)) if noise is None else checked(noise, names)
+    factor = np.linalg.cholesky(levels) if levels.ndim == 2 else None
     random, sensors = np.random.default_rng(arguments.seed), SensorNames(names)
     heading = next((word for word in ("label", "set", "run") if sensors.find(word) is None), "")
     yield [heading, *map(spreadsheet_text, names)]
     for label in range(1, arguments.sets + 1):
-        error = 0.0 if factor is None else factor @ random.standard_normal(len(names))
+        draws = random.standard_normal(len(names))
+        error = levels * draws if factor is None else factor @ draws
         yield [label, *(exact + error).tolist()]

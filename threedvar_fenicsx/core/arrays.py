@@ -1,10 +1,11 @@
 """Array types and the few dense helpers that every layer uses.
 
-Throughout the package a set of vectors is a 2-D array with one vector per row.
+Throughout the package a set of vectors is a 2-D array with one vector per row. For many parameters
+at once, an array has one more axis in front, and is called a stack.
 """
 
 import math
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,30 +13,63 @@ from scipy.linalg import lapack
 
 type Array = NDArray[np.float64]
 type Indices = NDArray[np.integer[Any]]
+type Mask = NDArray[np.bool_]
+#: One number, or one for each of many parameters or sets of readings.
+type Numbers = Any
 
 EPS = float(np.finfo(float).eps)
+TINY = float(np.finfo(float).tiny)
 
 
-def row_norms(rows: Array) -> Any:
+class Function(Protocol):
+    """A DOLFINx Function, for the modules that must not import DOLFINx."""
+
+    name: str
+
+    @property
+    def function_space(self) -> object: ...
+
+
+def row_norms(rows: Array) -> Numbers:
     """Euclidean norms along the last axis; a float for a single vector."""
     if rows.ndim == 1:
         return float(rows.dot(rows)) ** 0.5
     return np.sqrt(np.einsum("...i,...i->...", rows, rows))
 
 
-def combination_norms(weights: Array, rows: Array) -> Any:
-    """The norms of ``weights @ rows``, without forming long vectors for many sets of weights."""
-    if weights.ndim > 1 and len(weights) > len(rows):
+def frobenius(matrix: Array) -> Numbers:
+    """A cheap upper bound on the operator norm of a matrix, or of each in a stack."""
+    return row_norms(matrix.reshape(*matrix.shape[:-2], -1))
+
+
+def times(rows: Array, matrix: Array) -> Array:
+    """Rows times one matrix, or each row times its own matrix of a stack."""
+    if matrix.ndim == 2:
+        return rows.dot(matrix)
+    return (rows[..., None, :] @ matrix)[..., 0, :]
+
+
+def combine(theta: Array, terms: Array) -> Array:
+    """Σ θ_q terms[q], for one θ or for each row."""
+    return theta.dot(terms.reshape(len(terms), -1)).reshape(theta.shape[:-1] + terms.shape[1:])
+
+
+def combination_norms(weights: Array, rows: Array) -> Numbers:
+    """The norms of ``times(weights, rows)``, without long vectors for many sets of weights."""
+    if weights.ndim == rows.ndim == 2 and len(weights) > len(rows):
         rows = np.transpose(np.linalg.qr(rows.T, mode="r"))
-    return row_norms(weights @ rows)
+    return row_norms(times(weights, rows))
 
 
 def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """``numpy.linalg.svd``, thin, without the overhead that dominates at these sizes."""
-    left, values, right, info = lapack.dgesvd(matrix, full_matrices=0)
-    if info or not math.isfinite(values[0]):
-        raise FloatingPointError("The model's response is not finite; check its coefficients.")
-    return left, values, right
+    """``numpy.linalg.svd``, thin, without the overhead that dominates for one small matrix."""
+    if matrix.ndim == 2:
+        left, values, right, info = lapack.dgesvd(matrix, full_matrices=0)
+        if not info and math.isfinite(values[0]):
+            return left, values, right
+    elif np.isfinite(matrix).all():
+        return np.linalg.svd(matrix, full_matrices=False)
+    raise FloatingPointError("The model's response is not finite; check its coefficients.")
 
 
 def first_largest(values: Array, rtol: float = 1e-6) -> int:

@@ -27,6 +27,9 @@ class Coefficients:
         self._at_points = [evaluator(block.tree) for block in self.interpolated]
         self._uses = [set(leaves(tree, "parameter")) for tree in self.trees]
 
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Coefficients, (self.trees, self.interpolated)  # the evaluators do not pickle
+
     def __len__(self) -> int:
         return len(self.trees) + sum(len(block.mixing) for block in self.interpolated)
 

@@ -18,5 +18,5 @@ class OutputMap:
         self._selection = np.eye(len(names))[self.owners]
 
     def __call__(self, mu: Array) -> Array:
-        """The matrix that takes a row of the terms' values to a row of outputs."""
-        return self.coefficients(mu)[:, None] * self._selection
+        """The matrix that takes a row of the terms' values to a row of outputs; or a stack."""
+        return self.coefficients(mu)[..., None] * self._selection

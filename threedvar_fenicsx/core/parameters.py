@@ -5,11 +5,18 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .arrays import Array
 
 type Values = Mapping[str, float]
+#: Values of which some are arrays, with an entry per row of readings or per point of a sweep.
+type ManyValues = Mapping[str, ArrayLike]
 type Training = int | Sequence[Values] | None
+
+#: The default numbers of training points: the paper's grids of 41 × 41 and 21 × 21.
+FINE_TRAINING, COARSE_TRAINING = 1681, 441
+_SLACK = 1e-14  # relative; admits a limit that went through exp and log
 
 
 class Range(NamedTuple):
@@ -19,6 +26,10 @@ class Range(NamedTuple):
     low: float
     high: float
     log: bool
+
+    def __str__(self) -> str:
+        limits = f"{self.name} in [{self.low:g}, {self.high:g}]"
+        return f"{limits} (log)" if self.log else limits
 
 
 class ParameterBox:
@@ -37,8 +48,7 @@ class ParameterBox:
         return len(self.ranges)
 
     def __str__(self) -> str:
-        parts = [f"{r.name} in [{r.low:g}, {r.high:g}]{' (log)' * r.log}" for r in self.ranges]
-        return ", ".join(parts) or "none"
+        return ", ".join(map(str, self.ranges)) or "none"
 
     def vector(self, mu: Values | None) -> Array:
         """The checked values of ``mu``, in the order of :attr:`names`."""
@@ -54,14 +64,40 @@ class ParameterBox:
                 raise self._wrong_names(mu) from None
             except (TypeError, ValueError):
                 raise ValueError(f"Parameter {name} must be a number, not {mu[name]!r}.") from None
-            # The slack admits a limit that went through exp and log.
-            if not low - 1e-14 * abs(low) <= value <= high + 1e-14 * abs(high):
+            if not low - _SLACK * abs(low) <= value <= high + _SLACK * abs(high):
                 raise ValueError(
                     f"Parameter {name} = {value:g} is outside its range [{low:g}, {high:g}]. "
                     "Choose a value inside, or widen the range in the model."
                 )
             values.append(value)
         return np.array(values)
+
+    def vectors(self, mu: ManyValues | None) -> Array:
+        """As :meth:`vector`, but with a row per point if some of the values are arrays."""
+        try:
+            return self.vector(mu)  # type: ignore[arg-type]
+        except ValueError:
+            is_complete = isinstance(mu, Mapping) and set(mu) == set(self.names)
+            if not mu or not is_complete or not any(np.ndim(value) for value in mu.values()):
+                raise
+        try:
+            columns = [np.asarray(mu[name], dtype=float) for name in self.names]
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"The parameters' values must be numbers ({error}).") from None
+        shapes = {name: x.shape for name, x in zip(self.names, columns, strict=True) if x.ndim}
+        if len(set(shapes.values())) > 1 or any(len(s) > 1 or s == (0,) for s in shapes.values()):
+            raise ValueError(
+                f"The parameters' arrays have the shapes {shapes}. Give numbers, or flat arrays "
+                "of one length; for a grid, flatten numpy.meshgrid."
+            )
+        points = np.column_stack(np.broadcast_arrays(*columns))
+        low, high = self._low - _SLACK * abs(self._low), self._high + _SLACK * abs(self._high)
+        for row in np.flatnonzero(~((low <= points) & (points <= high)).all(axis=1))[:1]:
+            try:
+                self.vector(self.named(points[row]))
+            except ValueError as error:
+                raise ValueError(f"Row {row}: {error}") from None
+        return points
 
     def _wrong_names(self, mu: Values) -> ValueError:
         if not isinstance(mu, Mapping) or not all(isinstance(name, str) for name in mu):

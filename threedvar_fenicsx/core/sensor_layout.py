@@ -8,7 +8,12 @@ from numpy.typing import ArrayLike
 
 from .arrays import Array
 
-type PerSensor = ArrayLike | Mapping[str, float]
+type OneSet = Sequence[float] | Mapping[str, float]
+type ManySets = Sequence[Sequence[float] | Array | Mapping[str, float]]
+#: Either of these, or an array, whose shape says which.
+type PerSensor = ArrayLike | OneSet | ManySets
+
+_MOST_NAMES = 20
 
 
 class SensorLayout:
@@ -17,18 +22,51 @@ class SensorLayout:
     Attributes:
         names: One name per sensor, in the order of the readings.
         positions: One row of coordinates per sensor; NaN for a sensor given as a form.
+        shape: The grid that the sensors form, such as a camera's rows and columns, or else
+            their number alone. Readings and noise levels may come in this shape.
     """
 
-    def __init__(self, names: Sequence[str], positions: Array) -> None:
+    def __init__(
+        self, names: Sequence[str], positions: Array, shape: tuple[int, ...] | None = None
+    ) -> None:
         self.names = list(names)
         self.positions = positions
+        self.shape = shape or (len(self.names),)
 
     def __len__(self) -> int:
         return len(self.names)
 
     def __repr__(self) -> str:
-        shown = ", ".join(self.names[:20]) + ", …" * (len(self) > 20)
-        return f"<{len(self)} sensor{'s' * (len(self) != 1)}: {shown}>"
+        noun = "sensor" if len(self) == 1 else "sensors"
+        return f"<{' × '.join(map(str, self.shape))} {noun}: {first_few(self.names)}>"
+
+    def portable(self) -> "SensorLayout":
+        """The layout alone, without what a subclass knows of the mesh."""
+        return SensorLayout(self.names, self.positions, self.shape)
+
+    def in_order(self, values: PerSensor, what: str) -> Array:
+        """A float copy of ``values``, with the sensors along its last axis."""
+        array, axes = per_sensor(values, self.names, what), len(self.shape)
+        if axes > 1 and array.shape[-axes:] == self.shape:
+            return array.reshape(*array.shape[:-axes], len(self))
+        return array
+
+    def checked(self, readings: PerSensor) -> Array:
+        """One set of readings, or one set per row."""
+        values = self.in_order(readings, "readings")
+        if values.ndim not in (1, 2) or values.shape[-1] != len(self.names) or not values.size:
+            got = len(values) if values.ndim == 1 else f"an array of shape {values.shape}"
+            raise ValueError(
+                f"Expected {' × '.join(map(str, self.shape))} readings per set, one for each "
+                f"sensor, but got {got}. Mark a failed sensor with NaN."
+            )
+        return values
+
+
+def first_few(names: Sequence[str]) -> str:
+    """Names for a message, which stays short however many there are."""
+    shown = ", ".join(names[:_MOST_NAMES])
+    return shown if len(names) <= _MOST_NAMES else f"{shown}, … ({len(names)} in all)"
 
 
 def per_sensor(values: Any, names: Sequence[str], what: str) -> Array:
@@ -70,19 +108,8 @@ def _order(labels: list[Any], names: Sequence[str], what: str) -> list[int]:
     """Where each sensor stands among the labels."""
     if wrong := sorted(set(labels) ^ set(names), key=str):
         cause = "lack the sensor" if wrong[0] in names else "name an unknown sensor"
-        raise ValueError(f"The {what} {cause} {wrong[0]!r}. Give: {', '.join(names)}.")
+        raise ValueError(f"The {what} {cause} {wrong[0]!r}. Give: {first_few(names)}.")
     if len(labels) > len(names):
         raise ValueError(f"The {what} name a sensor twice. Give one value for each.")
-    return [labels.index(name) for name in names]
-
-
-def checked_readings(readings: PerSensor, names: Sequence[str]) -> Array:
-    """One set of readings, or one set per row."""
-    values = per_sensor(readings, names, "readings")
-    if values.ndim not in (1, 2) or values.shape[-1] != len(names) or not values.size:
-        got = len(values) if values.ndim == 1 else f"an array of shape {values.shape}"
-        raise ValueError(
-            f"Expected {len(names)} readings per set, one for each sensor, but got {got}. "
-            "Mark a failed sensor with NaN."
-        )
-    return values
+    places = {label: place for place, label in enumerate(labels)}
+    return [places[name] for name in names]

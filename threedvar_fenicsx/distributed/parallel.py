@@ -72,6 +72,17 @@ def free_with(mesh: object, matrix: PETSc.Mat) -> None:
         _watched.append((weakref.ref(mesh), matrix.getComm().duplicate()))
 
 
+def agreed[T: tuple[object, ...]](comm: MPI.Comm, check: Callable[[], T]) -> T:
+    """The named tuple of arguments that ``check`` gives, if it gives the same on all ranks."""
+    with collectively(comm):
+        arguments = check()
+    for name, value in zip(arguments._fields, arguments, strict=True):  # type: ignore[attr-defined]
+        is_array = isinstance(value, np.ndarray)
+        numbers = value if is_array else np.frombuffer(str(value).encode(), dtype=np.uint8)
+        require_same(comm, name if name.endswith("s") else f"values of {name}", np.asarray(numbers))
+    return arguments
+
+
 @cache
 def prepare_process() -> None:
     """Under ``mpirun``, keep BLAS off the other ranks' cores, and let one failure end the run."""

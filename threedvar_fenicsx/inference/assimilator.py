@@ -1,29 +1,27 @@
 """The part of the interface that the truth problem and the reduced model share."""
 
-import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
-import numpy as np
-
-from ..core.arrays import Array
-from ..core.errors import AccuracyWarning, require_choice
-from ..core.parameters import ParameterBox, Values
-from ..core.sensor_layout import PerSensor, SensorLayout, checked_readings, per_sensor
-from .estimation import Cost, Objective, Optimiser, Search
-from .metric import Data, Metric, noise_covariance
-from .regularisation import Lam, checked_lam, choose_lam, choose_lam_jointly
-from .response import Response
+from ..core.errors import AccuracyWarning, require_choice, require_count
+from ..core.parameters import Values
+from ..core.sensor_layout import PerSensor
+from .arguments import one_set, unknowns
+from .estimation import Optimiser, estimate
+from .regularisation import Lam
 from .results import Solution
+from .system import Cost, Setting, System
 
-_GIVEN, _CHOSEN = Search(), Search(chose_lam=True)
+
+class _Method(NamedTuple):
+    cost: Cost
+    starts: int
+    optimiser: Optimiser
 
 
-class Problem[S: Solution](ABC):
-    """A model with sensors, ready to assimilate readings.
+class Problem[T: System, S: Solution](ABC):
+    """A model with sensors, ready to assimilate readings: the users' face of a system.
 
     Attributes:
         parameters: The parameters' names and ranges.
@@ -31,74 +29,12 @@ class Problem[S: Solution](ABC):
         output_names: The names of the linear outputs.
     """
 
-    def __init__(
-        self, parameters: ParameterBox, sensors: SensorLayout, gram: Array, output_names: list[str]
-    ) -> None:
-        self.parameters, self.sensors, self.output_names = parameters, sensors, output_names
-        self._gram = gram
-        self._plain_metric = Metric(gram, np.ones(len(gram), dtype=bool), None)
-        self._last_metric: tuple[object, Metric] = (None, self._plain_metric)
+    def __init__(self, system: T) -> None:
+        self.system, self.parameters = system, system.box
+        self.sensors, self.output_names = system.sensors, system.output_names
 
     @abstractmethod
-    def _respond(self, mu: Array) -> Response:
-        """The response to corrections that include every possible solution at ``mu``."""
-
-    @abstractmethod
-    def _respond_to_all(self, mu: Array) -> Response:
-        """The response to all of U, for when :meth:`_respond` gives less."""
-
-    @abstractmethod
-    def _solution(self, data: Data, mu: Array, lam: float, search: Search) -> S: ...
-
-    @abstractmethod
-    def _as_correction(self, values: Array) -> Any:
-        """A combination of :meth:`Response.corrections` as users see it."""
-
-    @abstractmethod
-    def _as_state(self, values: Array) -> Any:
-        """A combination of :meth:`Response.nodal_states` as users see it."""
-
-    def _data(self, readings: Array, noise: PerSensor | None) -> Data:
-        """One set of readings, or several in which the same sensors have failed."""
-        if noise is None and math.isfinite(np.vdot(readings, readings)):
-            return Data(readings, self._plain_metric)
-        names = self.sensors.names
-        if len(infinite := np.argwhere(np.isinf(readings))):
-            raise ValueError(
-                f"The reading of sensor {names[infinite[0, -1]]} is infinite. "
-                "Mark a failed sensor with NaN."
-            )
-        working = ~np.isnan(readings if readings.ndim == 1 else readings[0])
-        if not working.any():
-            raise ValueError("Every reading of a set is NaN: at least one sensor must work.")
-        levels = None if noise is None else per_sensor(noise, names, "noise levels")
-        key = (working.tobytes(), None if levels is None else (levels.shape, levels.tobytes()))
-        if key != self._last_metric[0]:
-            covariance = None if levels is None else noise_covariance(levels, names, working)
-            self._last_metric = key, Metric(self._gram, working, covariance)
-        return Data(np.where(working, readings, 0.0), self._last_metric[1])
-
-    def _one_set(self, readings: PerSensor, noise: PerSensor | None) -> Data:
-        values = checked_readings(readings, self.sensors.names)
-        if values.ndim != 1:
-            raise ValueError(
-                f"Expected one set of {len(self.sensors)} readings, not {len(values)} sets. "
-                "Loop over the rows; only a reduced model's solve takes many at once."
-            )
-        return self._data(values, noise)
-
-    def _known_readings(
-        self, readings: PerSensor, lam: Any, noise: PerSensor | None
-    ) -> tuple[list[Data], float]:
-        if (weight := checked_lam(lam)) is None or weight == math.inf:
-            raise ValueError("A model for given readings needs a finite number as lam.")
-        rows = np.atleast_2d(checked_readings(readings, self.sensors.names))
-        return [self._data(row, noise) for row in rows], weight
-
-    def _solve(self, data: Data, mu: Array, lam: float | None) -> S:
-        if lam:
-            return self._solution(data, mu, lam, _GIVEN)
-        return self._solution(data, mu, choose_lam(self._respond(mu), data), _CHOSEN)
+    def _solution(self, setting: Setting) -> S: ...
 
     def estimate(
         self,
@@ -130,47 +66,23 @@ class Problem[S: Solution](ABC):
             The solution at the estimate. Look at its ``converged``, ``on_edge`` and
             ``undetermined``.
         """
-        require_choice("cost", cost, "objective", "readings", "misfit")
-        require_choice("optimiser", optimiser, "gauss-newton", "nelder-mead")
-        if not isinstance(starts, int | np.integer) or starts < 1:
-            raise ValueError(f"starts must be a whole number from 1 up, not {starts!r}.")
-        box, data, given = self.parameters, self._one_set(readings, noise), checked_lam(lam)
-        if not all(isinstance(values, Mapping | None) for values in (start, fixed)):
-            raise ValueError(f"fixed and start map names to values, as in {box.named(box.centre)}.")
-        mu = box.vector({**box.named(box.centre), **(start or {}), **(fixed or {})})
-        free = np.flatnonzero([name not in (fixed or {}) for name in box.names])
-        if not len(free):
-            return self._solve(data, mu, given)
 
-        others = box.sobol(starts - 1) if starts > 1 else np.empty((0, len(box)))
-        units = box.to_unit(np.vstack([mu, others]))[:, free]
-        estimates: dict[float, tuple[Array, Search]] = {}
+        def method() -> _Method:
+            require_choice("cost", cost, "objective", "readings", "misfit")
+            require_choice("optimiser", optimiser, "gauss-newton", "nelder-mead")
+            require_count("starts", starts)
+            return _Method(cost, starts, optimiser)
 
-        def estimate_for(lam: float) -> tuple[Array, Search]:
-            if lam not in estimates:
-                objective = Objective(self._respond, box, mu, free, data, lam, cost)
-                estimates[lam] = objective.minimise(units, optimiser)
-            return estimates[lam]
-
-        if given:
-            value, settled = given, True
-        else:
-            value, settled = choose_lam_jointly(
-                lambda lam: self._respond(estimate_for(lam)[0]), self._respond(mu), data
-            )
-        best, search = estimate_for(value)
-        evaluations = sum(each.evaluations for _, each in estimates.values())
-        search = replace(
-            search,
-            evaluations=evaluations,
-            converged=search.converged and settled,
-            chose_lam=not given,
-        )
-        if not search.converged:
+        system = self.system
+        options = system.agreed(method)
+        data, given = one_set(system, readings, noise, lam)
+        sought = system.agreed(lambda: unknowns(system.box, fixed, start))
+        setting = estimate(system, data, sought.parameters, sought.free, given, *options)
+        if not setting.search.converged:
             warnings.warn(
-                f"The estimate did not converge in {evaluations} evaluations. Try other starts, "
-                "fix some parameters, or give lam.",
+                f"The estimate did not converge in {setting.search.evaluations} evaluations. Try "
+                "other starts, fix some parameters, or give lam.",
                 AccuracyWarning,
                 stacklevel=2,
             )
-        return self._solution(data, best, value, search)
+        return self._solution(setting)

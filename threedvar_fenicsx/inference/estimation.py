@@ -2,49 +2,80 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 
 from ..core.arrays import Array, Indices, row_norms
 from ..core.parameters import ParameterBox
+from ..core.recent import Recent
 from .fit import Fit
-from .metric import Data
+from .regularisation import choose_lam_jointly, setting_at
 from .response import Response
+from .system import Cost, Search, Setting, System
+from .weighting import Data
 
-type Cost = Literal["objective", "readings", "misfit"]
 type Optimiser = Literal["gauss-newton", "nelder-mead"]
 
 _EDGE = 1e-6  # in unit coordinates
 _PAPER_TOLERANCE = 1e-12
+#: The power of the damping in each cost: ‖D^½ r‖² is ‖u‖²/λ + ‖d‖².
+POWERS = {"objective": 0.5, "readings": 1.0, "misfit": 1.0}
 
 
-@dataclass(frozen=True)
-class Search:
-    """How an estimate came about. The default describes a solve at given parameters."""
+def estimate(
+    system: System,
+    data: Data,
+    start: Array,
+    free: Indices,
+    lam: float | None,
+    cost: Cost,
+    starts: int,
+    optimiser: Optimiser,
+) -> Setting:
+    """The parameters with the least cost, and λ if there is none; ``free`` are the ones sought."""
+    if not len(free):
+        return setting_at(system, data, start, lam)
+    box = system.box
+    others = box.sobol(starts - 1) if starts > 1 else np.empty((0, len(box)))
+    units = box.to_unit(np.vstack([start, others]))[:, free]
+    estimates: dict[float, tuple[Array, Search]] = {}
 
-    cost: Cost = "misfit"
-    free: tuple[int, ...] = ()
-    evaluations: int = 1
-    converged: bool = True
-    on_edge: tuple[str, ...] = ()
-    undetermined: tuple[str, ...] = ()
-    chose_lam: bool = False
+    def estimate_for(lam: float) -> tuple[Array, Search]:
+        if lam not in estimates:
+            objective = Objective(system.respond, box, start, free, data, lam, cost)
+            estimates[lam] = objective.minimise(units, optimiser)
+        return estimates[lam]
+
+    if lam:
+        chosen, settled = lam, True
+    else:
+        chosen, settled = choose_lam_jointly(
+            lambda lam: system.respond(estimate_for(lam)[0]), system.respond(start), data
+        )
+    best, search = estimate_for(chosen)
+    evaluations = sum(each.evaluations for _, each in estimates.values())
+    search = replace(
+        search, evaluations=evaluations, converged=search.converged and settled, chose_lam=not lam
+    )
+    return Setting(data, best, chosen, search)
 
 
-def residual(fit: Fit, readings: Array, cost: Cost) -> Array:
+def residual(fit: Fit[Response], data: Data, cost: Cost) -> Array:
     """The vector whose half squared norm is J1 / λ, J2 or J3."""
-    return _in_cost_units(fit.damped(readings, root=cost == "objective"), fit, cost)
+    return _in_cost_units(fit.damp(fit.innovation(data), POWERS[cost]), fit, cost)
 
 
-def sensitivities(fit: Fit, readings: Array, cost: Cost) -> Array:
+def sensitivities(fit: Fit[Response], data: Data, cost: Cost) -> Array:
     """The exact derivatives of :func:`residual`, with a row per parameter."""
-    return _in_cost_units(fit.damped_derivatives(readings, root=cost == "objective"), fit, cost)
+    return _in_cost_units(fit.damped_derivatives(fit.innovation(data), POWERS[cost]), fit, cost)
 
 
-def _in_cost_units(rows: Array, fit: Fit, cost: Cost) -> Array:
-    return rows @ fit.metric.colour if cost == "readings" and not fit.metric.has_noise else rows
+def _in_cost_units(rows: Array, fit: Fit[Response], cost: Cost) -> Array:
+    return (
+        fit.metric.whole.colour(rows) if cost == "readings" and not fit.metric.has_noise else rows
+    )
 
 
 class Objective:
@@ -64,7 +95,7 @@ class Objective:
         self.data, self.lam, self.cost = data, lam, cost
         self.evaluations = 0
         self._mu, self._unit = mu, box.to_unit(mu)
-        self._last: tuple[bytes, Fit] | None = None
+        self._recent = Recent[Fit[Response]]()
 
     def mu(self, x: Array) -> Array:
         """The whole parameter vector."""
@@ -73,19 +104,21 @@ class Objective:
         mu[self.free] = self.box.from_unit(self._unit)[self.free]
         return mu
 
-    def fit(self, x: Array) -> Fit:
+    def fit(self, x: Array) -> Fit[Response]:
         """The fit at ``x``. The last is kept, so the Jacobian reuses its factorisation."""
-        if self._last is None or self._last[0] != x.tobytes():
+
+        def evaluate() -> Fit[Response]:
             self.evaluations += 1
-            self._last = x.tobytes(), Fit(self.respond(self.mu(x)), self.data.metric, self.lam)
-        return self._last[1]
+            return Fit(self.respond(self.mu(x)), self.data.metric, self.lam)
+
+        return self._recent.get(x.tobytes(), evaluate)
 
     def residual(self, x: Array) -> Array:
-        return residual(self.fit(x), self.data.readings, self.cost)
+        return residual(self.fit(x), self.data, self.cost)
 
     def jacobian(self, x: Array) -> Array:
         fit = self.fit(x)
-        rows = sensitivities(fit, self.data.readings, self.cost)
+        rows = sensitivities(fit, self.data, self.cost)
         return (rows.T * self.box.stretch(fit.response.mu))[:, self.free]
 
     def minimise(self, starts: Array, optimiser: Optimiser) -> tuple[Array, Search]:
@@ -150,9 +183,9 @@ class Objective:
         if metric.has_noise:
             unnoticed = 1.0  # one standard deviation
         else:
-            signal = (fit.response.readings[0] @ metric.whiten, fit.innovation(self.data.readings))
+            signal = (fit.uncorrected, fit.innovation(self.data))
             unnoticed = 1e-7 * max(row_norms(_in_cost_units(s, fit, self.cost)) for s in signal)
-        _, strengths, directions = np.linalg.svd(self.jacobian(x))
+        _, strengths, directions = np.linalg.svd(np.linalg.qr(self.jacobian(x), mode="r"))
         strengths = np.pad(strengths, (0, len(x) - len(strengths)))
         # How far each parameter moves, in ranges, for a change of the residual that goes unnoticed.
         ratios = np.maximum(strengths / unnoticed if unnoticed else strengths, 1e-3)

@@ -2,81 +2,219 @@
 
 With G the sensor functionals and X the inner product of Y, the paper measures the misfit through
 C Cᵀ = G X⁻¹ Gᵀ, and classical 3D-VAR through C Cᵀ = Σ, the noise covariance. Either way the
-observation operator is W = C⁻¹G, so noise and failed sensors change nothing but the small matrix C.
+observation operator is W = C⁻¹G, so noise and failed sensors change nothing but C.
 """
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.linalg import cholesky, solve_triangular
+from scipy import linalg
 
-from ..core.arrays import EPS, Array, first_dependent
+from ..core.arrays import EPS, Array, Mask, Numbers, first_dependent, row_norms
+
+#: Sensors within this relative distance of the others' span read nothing new.
+_DEPENDENT = 1e-5
+#: Units of round-off allowed for a reading, and for C. The tests compare with refined solves.
+_READING_ULPS, _FACTOR_ULPS = 8, 4
 
 
-class Metric:
+class NormBound(NamedTuple):
+    """What stands in for G X⁻¹ Gᵀ where that is too large: ‖diag(scales)⁻¹ G‖ ≤ 1."""
+
+    scales: Array
+
+
+#: The sensors' Gram matrix G X⁻¹ Gᵀ, or a bound on it.
+type SensorNorms = Array | NormBound
+
+
+class Metric(ABC):
     """The matrix C for the working sensors.
 
     Attributes:
-        whiten: C⁻ᵀ with a zero row for each failed sensor, so ``readings @ whiten`` is C⁻¹m.
-        colour: Cᵀ, which takes whitened rows back to readings of the working sensors.
+        working: Which sensors have a reading.
+        count: How many independent readings they give.
+        gains: For each sensor, the length of C⁻¹m per unit of its reading.
+        span: Rows of readings of which all that a reduced model predicts is a combination.
     """
 
-    def __init__(self, gram: Array, working: NDArray[np.bool_], covariance: Array | None) -> None:
-        self.gram, self.working = gram, working
-        self.has_noise = covariance is not None
-        self.colour = cholesky((gram if covariance is None else covariance)[working][:, working])
-        self.whiten = np.zeros((len(gram), len(self.colour)))
-        self.whiten[working] = solve_triangular(self.colour, np.eye(len(self.colour)))
+    count: int
+    gains: Array
+
+    def __init__(
+        self, sensor_norms: SensorNorms, working: Mask, has_noise: bool, span: Array | None
+    ) -> None:
+        self.sensor_norms, self.working = sensor_norms, working
+        self.has_noise, self.span = has_noise, span
+
+    @abstractmethod
+    def whiten(self, readings: Array) -> Array:
+        """C⁻¹m, for readings along the last axis."""
+
+    @property
+    @abstractmethod
+    def whole(self) -> "SensorMetric":
+        """The same norm, in coordinates from which every sensor's misfit can be told."""
+
+    @cached_property
+    def on_span(self) -> Array:
+        """The whitened rows of :attr:`span`."""
+        assert self.span is not None
+        return self.whiten(self.span)
 
     @cached_property
     def norm(self) -> float:
-        """γ_W, the norm of W."""
-        if not self.has_noise:
+        """γ_W ≥ ‖W‖."""
+        whole = self.whole
+        if not self.has_noise and self.count == np.count_nonzero(self.working):
             return 1.0
-        return float(np.linalg.eigvalsh(self.whiten.T @ self.gram @ self.whiten)[-1]) ** 0.5
-
-    @cached_property
-    def roundoff(self) -> tuple[Array, float]:
-        """The error that each unit of a reading causes in C⁻¹m, and the relative error of C."""
-        gains = np.linalg.norm(self.whiten, axis=1)
-        condition = np.sum(gains[self.working] ** 2 * np.sum(self.colour**2, axis=0))
-        return 8 * EPS * gains, 4 * EPS * float(condition)
+        if not isinstance(self.sensor_norms, NormBound):
+            return (
+                float(linalg.eigvalsh(whole.whiten(whole.whiten(self.sensor_norms).T))[-1]) ** 0.5
+            )
+        if isinstance(whole, DiagonalMetric):
+            return float((self.sensor_norms.scales * self.gains).max())
+        return float(linalg.norm(whole.whiten(np.diag(self.sensor_norms.scales)), 2))
 
     @cached_property
     def without_noise(self) -> "Metric":
-        """The paper's metric for the same working sensors."""
-        return Metric(self.gram, self.working, None) if self.has_noise else self
-
-
-class Data(NamedTuple):
-    """Readings, with zero in place of a failed sensor's, and the norm of their misfit."""
-
-    readings: Array
-    metric: Metric
-
-
-def noise_covariance(values: Array, names: Sequence[str], working: NDArray[np.bool_]) -> Array:
-    """The covariance for one standard deviation, one per sensor, or a covariance matrix."""
-    count = len(names)
-    if values.shape in ((), (count,)):
-        deviations = np.broadcast_to(values, count)
-        if len(bad := np.flatnonzero(working & ~(np.isfinite(deviations) & (deviations > 0)))):
-            raise ValueError(
-                f"The noise of sensor {names[bad[0]]} is {deviations[bad[0]]:g}; a standard "
-                "deviation must be positive and finite."
+        """The paper's metric for the same sensors; with a :class:`NormBound`, a weaker one."""
+        if not self.has_noise:
+            return self
+        if isinstance(self.sensor_norms, NormBound):
+            return DiagonalMetric(
+                self.sensor_norms, self.working, self.sensor_norms.scales, self.span
             )
-        return np.diag(deviations**2)
-    if values.shape != (count, count):
-        raise ValueError(
-            f"noise has shape {values.shape}. Give one standard deviation, {count} of them, or a "
-            f"{count} × {count} covariance matrix."
-        )
-    used = values[working][:, working]
-    scale = np.sqrt(np.abs(np.outer(used.diagonal(), used.diagonal())))
-    symmetric = np.isfinite(used).all() and (np.abs(used - used.T) <= 1e-10 * scale).all()
-    if not symmetric or first_dependent(used, 1e-7) is not None:
-        raise ValueError("The noise covariance must be finite, symmetric and positive definite.")
-    return values
+        return DenseMetric(self.sensor_norms, self.working, None, self.span)
+
+
+class SensorMetric(Metric):
+    """A metric with a coordinate for each independent reading."""
+
+    @abstractmethod
+    def pull(self, misfits: Array) -> Array:
+        """C⁻ᵀd: the weight of each sensor in the functional Wᵀd."""
+
+    @abstractmethod
+    def colour(self, misfits: Array) -> Array:
+        """Cd, for the working sensors: the inverse of :meth:`whiten`."""
+
+    @property
+    @abstractmethod
+    def relative_error(self) -> float:
+        """The round-off in C."""
+
+    @property
+    def whole(self) -> "SensorMetric":
+        return self
+
+    def reading_error(self, sizes: Array) -> Numbers:
+        """The round-off in C⁻¹m, for readings of these sizes."""
+        return _READING_ULPS * EPS * sizes.dot(self.gains)
+
+
+class DenseMetric(SensorMetric):
+    """C from a covariance matrix or, without one, from the sensors' Gram matrix.
+
+    Sensors that depend on each other span the same T as fewer would. Without noise their
+    readings are fitted to T by least squares.
+    """
+
+    def __init__(
+        self, norms: SensorNorms, working: Mask, covariance: Array | None, span: Array | None = None
+    ) -> None:
+        super().__init__(norms, working, covariance is not None, span)
+        square = np.asarray(norms if covariance is None else covariance)[working][:, working]
+        if self.has_noise or first_dependent(square, _DEPENDENT) is None:
+            self._colour = linalg.cholesky(square)
+            inverse = linalg.solve_triangular(self._colour, np.eye(len(square)))
+        else:
+            sizes = np.sqrt(square.diagonal())
+            values, vectors = linalg.eigh(square / sizes / sizes[:, None])
+            kept = values > _DEPENDENT**2
+            self._colour = (vectors[:, kept] * np.sqrt(values[kept])).T * sizes
+            inverse = vectors[:, kept] / np.sqrt(values[kept]) / sizes[:, None]
+            impossible = linalg.qr(vectors[:, ~kept] / sizes[:, None], mode="economic")[0]
+            inverse -= impossible @ (impossible.T @ inverse)
+        self.count = len(self._colour)
+        self._whiten = np.zeros((len(working), self.count))
+        self._whiten[working] = inverse
+        self.gains = row_norms(self._whiten)
+
+    def whiten(self, readings: Array) -> Array:
+        return readings.dot(self._whiten) if readings.ndim < 3 else readings @ self._whiten
+
+    def pull(self, misfits: Array) -> Array:
+        return misfits @ self._whiten.T
+
+    def colour(self, misfits: Array) -> Array:
+        return misfits @ self._colour
+
+    @cached_property
+    def relative_error(self) -> float:
+        condition = self.gains[self.working] ** 2 @ np.sum(self._colour**2, axis=0)
+        return _FACTOR_ULPS * EPS * float(condition)
+
+
+class DiagonalMetric(SensorMetric):
+    """C for independent noise, which takes no matrix at all."""
+
+    def __init__(
+        self, norms: SensorNorms, working: Mask, deviations: Array, span: Array | None = None
+    ) -> None:
+        super().__init__(norms, working, True, span)
+        self.count, self.deviations = int(np.count_nonzero(working)), deviations
+        self.gains = np.divide(1, deviations, where=working, out=np.zeros(len(working)))
+        self._used = slice(None) if self.count == len(working) else np.flatnonzero(working)
+        self._used_gains = self.gains[self._used]
+
+    def whiten(self, readings: Array) -> Array:
+        return readings[..., self._used] * self._used_gains
+
+    def pull(self, misfits: Array) -> Array:
+        weights = np.zeros((*misfits.shape[:-1], len(self.working)))
+        weights[..., self._used] = misfits * self._used_gains
+        return weights
+
+    def colour(self, misfits: Array) -> Array:
+        return misfits / self._used_gains
+
+    @property
+    def relative_error(self) -> float:
+        return _FACTOR_ULPS * EPS * self.count
+
+    def roundoff(self, length: Numbers) -> Numbers:
+        """At least :meth:`reading_error`, from the length of C⁻¹m alone, by Cauchy–Schwarz."""
+        return _READING_ULPS * EPS * self.count**0.5 * length
+
+
+class CompressedMetric(Metric):
+    """Another metric, in few coordinates: for many more sensors than a reduced model has states.
+
+    They are those in an orthonormal basis of the whitened span, and last the length of what lies
+    outside it. No prediction has a part there, so every misfit keeps its norm.
+    """
+
+    def __init__(self, whole: SensorMetric) -> None:
+        super().__init__(whole.sensor_norms, whole.working, whole.has_noise, whole.span)
+        assert whole.span is not None
+        self._whole, self.count, self.gains = whole, whole.count, whole.gains
+        basis, triangle = linalg.qr(whole.whiten(whole.span).T, overwrite_a=True, mode="economic")
+        self._basis = basis
+        self.on_span = np.pad(triangle.T, [(0, 0), (0, 1)])
+
+    @property
+    def whole(self) -> SensorMetric:
+        return self._whole
+
+    def whiten(self, readings: Array) -> Array:
+        whitened = self._whole.whiten(readings)
+        inside = whitened @ self._basis
+        length = row_norms(whitened)
+        outside = np.sqrt(np.abs(length**2 - row_norms(inside) ** 2))
+        # The difference of squares saves a pass, where it is as exact as `roundoff` allows.
+        if np.any(length > _READING_ULPS / 2 * self.count**0.5 * outside):
+            outside = row_norms(whitened - inside @ self._basis.T)
+        return np.concatenate([inside, np.expand_dims(outside, -1)], axis=-1)

@@ -9,13 +9,19 @@ import numpy as np
 
 from ..core.arrays import EPS, Array, first_largest
 from .fit import Fit
-from .metric import Data
 from .response import RANK_TOLERANCE, Response
+from .system import Search, Setting, System
+from .weighting import Data
 
 type Lam = float | Literal["auto"]
 
 # The search runs from where the data has no effect to where the prior has none.
 _REACH = 1e6
+_STEP = math.log(10) / 8  # between the λ that cross-validation tries; its minimum is broad
+_SAME_LAM = 0.02  # relative; well below that step
+_MOST_ROUNDS = 30  # of estimating μ and choosing λ in turn
+_JUMP = 0.05  # a miss of the squared misfit, relative, beyond which its root is a discontinuity
+_CHOSEN = Search(chose_lam=True)
 
 
 def checked_lam(lam: Lam) -> float | None:
@@ -31,23 +37,30 @@ def checked_lam(lam: Lam) -> float | None:
     return value
 
 
+def setting_at(system: System, data: Data, mu: Array, lam: float | None) -> Setting:
+    """The setting for known parameters, with λ chosen if there is none."""
+    if lam:
+        return Setting(data, mu, lam)
+    return Setting(data, mu, choose_lam(system.respond(mu), data), _CHOSEN)
+
+
 def choose_lam(response: Response, data: Data) -> float:
     """λ by the discrepancy principle where the noise is known, else by cross-validation."""
     fit = Fit(response, data.metric, 1.0)
-    (low, high), innovation = _limits(fit), fit.innovation(data.readings)
+    (low, high), innovation = _limits(fit), fit.innovation(data)
     if data.metric.has_noise:
         amplitudes = fit.patterns @ innovation
         unexplained = np.sum((innovation - amplitudes @ fit.patterns) ** 2)
 
         def misfit(lam: float) -> float:
             damped = amplitudes / (1 + lam * fit.sigma**2)
-            return float(unexplained + damped @ damped) / len(innovation)
+            return float(unexplained + damped @ damped) / data.metric.count
 
         return _discrepancy(misfit, low, high, 1e-12)[0]
-    if len(innovation) < 2:
+    if data.metric.count < 2:
         raise ValueError("Cross-validation needs two working sensors. Give lam, or noise.")
-    candidates = np.exp(np.arange(low, high, math.log(10) / 8))
-    errors = [_leave_one_out(Fit(response, data.metric, lam), innovation) for lam in candidates]
+    candidates = np.exp(np.arange(low, high, _STEP))
+    errors = [_leave_one_out(fit.at(lam), innovation) for lam in candidates]
     return float(candidates[first_largest(-np.array(errors))])
 
 
@@ -59,22 +72,22 @@ def choose_lam_jointly(
 
         def misfit(lam: float) -> float:
             fit = Fit(estimate_for(lam), data.metric, lam)
-            return float(np.mean(fit.damped(data.readings, root=False) ** 2))
+            return float(np.sum(fit.damp(fit.innovation(data)) ** 2)) / data.metric.count
 
         return _discrepancy(misfit, *_limits(Fit(start, data.metric, 1.0)), 1e-3)
 
     lam, errors = choose_lam(start, data), {}
-    for _ in range(30):
+    for _ in range(_MOST_ROUNDS):
         fit = Fit(estimate_for(lam), data.metric, lam)
-        errors[lam] = _leave_one_out(fit, fit.innovation(data.readings))
+        errors[lam] = _leave_one_out(fit, fit.innovation(data))
         lam = choose_lam(fit.response, data)
         # Updating in turn may end in a cycle, so the best of all is taken, not the last.
-        if settled := any(math.isclose(lam, old, rel_tol=0.02) for old in errors):
+        if settled := any(math.isclose(lam, old, rel_tol=_SAME_LAM) for old in errors):
             break
     return min(errors, key=errors.__getitem__), settled
 
 
-def _limits(fit: Fit) -> tuple[float, float]:
+def _limits(fit: Fit[Response]) -> tuple[float, float]:
     """The range of log λ that is searched."""
     sigma = fit.sigma[fit.sigma > RANK_TOLERANCE * fit.sigma[0]]
     if not len(sigma):
@@ -100,20 +113,19 @@ def _discrepancy(
     if excess(high) >= 0:
         return math.exp(high), True
     root = brentq(excess, low, high, xtol=tol)
-    return math.exp(root), abs(excess(root)) < 0.05
+    return math.exp(root), abs(excess(root)) < _JUMP
 
 
-def _leave_one_out(fit: Fit, innovation: Array) -> float:
+def _leave_one_out(fit: Fit[Response], innovation: Array) -> float:
     """The squared error in predicting each reading from the others, without refitting.
 
     With P the inverse of C(I + λQQᵀ)Cᵀ and H the matrix from readings to fitted readings, the
     error at sensor i is its residual plus Hᵢᵢ (Pm)ᵢ / Pᵢᵢ.
     """
-    metric = fit.metric
-    whiten, damping = metric.whiten[metric.working], fit.damping_matrix()
-    misfit = innovation @ damping
-    weighted = whiten @ damping
-    leverage = 1 - np.sum(weighted * metric.colour.T, axis=1)
-    errors = misfit @ metric.colour + leverage * (whiten @ misfit) / np.sum(weighted * whiten, 1)
+    metric, misfit = fit.metric.whole, fit.damp(innovation)
+    working, fitted = metric.working, (1 - fit.damping)[:, None] * fit.patterns
+    leverage = np.sum(metric.pull(fit.patterns)[:, working] * metric.colour(fitted), axis=0)
+    left_out = metric.pull(misfit)[working] / fit.precisions()[working]
+    errors = metric.colour(misfit) + leverage * left_out
     # The sensors' dual norms make readings in different units comparable.
-    return float(np.sum(errors**2 / metric.gram.diagonal()[metric.working]))
+    return float(np.sum(errors**2 / np.diagonal(metric.sensor_norms)[working]))

@@ -28,18 +28,27 @@ class Response(ABC):
     that the i-th correction causes. The truth and the reduced model each provide one, and all
     that follows from it (the fit, estimation, uncertainty) is written once.
 
+    A reduced model also responds to a row of parameters each, and then gives stacks of tables.
+
     Attributes:
-        readings: What the sensors read.
         complete: Whether the corrections span all of U.
     """
 
     mu: Array
-    readings: Array
     complete: bool
 
+    @property
     @abstractmethod
-    def derivatives(self) -> Array:
-        """∂readings/∂μ for these same corrections, one table per parameter."""
+    def readings(self) -> Array:
+        """What the sensors read."""
+
+    @abstractmethod
+    def seen(self, metric: Metric) -> Array:
+        """The readings in the metric's coordinates."""
+
+    @abstractmethod
+    def seen_derivatives(self, metric: Metric) -> Array:
+        """Their derivatives for these same corrections, one table per parameter."""
 
     @abstractmethod
     def corrections(self) -> Array:
@@ -61,7 +70,7 @@ class Response(ABC):
         """η and β_T over these corrections, for the sensors that work."""
         left, eta, _ = thin_svd(self.state_coordinates())
         rank = int(np.count_nonzero(eta > RANK_TOLERANCE * eta[0]))
-        seen = (left[:, :rank] / eta[:rank]).T @ self.readings[1:] @ metric.without_noise.whiten
+        seen = (left[:, :rank] / eta[:rank]).T @ self.seen(metric.without_noise)[1:]
         beta = thin_svd(seen)[1][-1] if 0 < rank <= seen.shape[1] else 0.0
         return Observability(
             eta_min=float(eta[-1]) if rank == len(left) else 0.0,

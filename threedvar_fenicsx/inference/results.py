@@ -1,40 +1,40 @@
 """What every solution has, whether it comes from the truth or from the reduced model."""
 
+from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.arrays import Array, Function
+from ..core.sensor_layout import first_few
 from ..core.text import describe, numbers
-from .estimation import Search
 from .fit import Fit
-from .metric import Data
-from .uncertainty import Deviations, MisfitTest, misfit_test
+from .response import Response
+from .system import Setting, System
+from .uncertainty import Deviations, MisfitTest, exceeds_noise, misfit_test
+from .weighting import MOST_FOR_GRAM
 
-if TYPE_CHECKING:
-    from .assimilator import Problem
-
-_CHOSEN = " (chosen: error bars leave out how far it pulls the correction towards zero)"
+_CHOSEN = "chosen: error bars leave out how far it pulls the correction towards zero"
 
 
-class Norms(NamedTuple):
+class Norms[T](NamedTuple):
     """A number for each part of a solution: norms, or bounds on the norms of its errors.
 
     The correction is measured in U, state and adjoint in Y, and the misfit in Y or, with
     ``noise``, in standard deviations. For many sets of readings each field is an array.
     """
 
-    correction: Any
-    state: Any
-    misfit: Any
-    adjoint: Any
+    correction: T
+    state: T
+    misfit: T
+    adjoint: T
 
     def __str__(self) -> str:
         return numbers(self._asdict(), 3)
 
 
-class Solution:
+class Solution(ABC):
     """A 3D-VAR solution.
 
     Attributes:
@@ -45,101 +45,107 @@ class Solution:
         norms: The norms of correction, state, misfit and adjoint.
     """
 
-    correction: Any
-    readings: Any
-    outputs: Any
-    norms: Any
-    _is_local = False  # whether one rank alone can compute all of it
+    correction: Array | Function
+    readings: Array
+    outputs: dict[str, float]
+    norms: Norms[float]
 
-    def __init__(
-        self, problem: "Problem[Any]", data: Data, mu: Array, lam: float, search: Search
-    ) -> None:
-        self._problem, self._data, self._search = problem, data, search
-        self._mu, self.lam = mu, lam
+    def __init__(self, system: System, setting: Setting) -> None:
+        self.system, self.setting, self.lam = system, setting, setting.lam
 
     @property
     def mu(self) -> dict[str, float]:
         """The parameters, as given or as estimated."""
-        return self._problem.parameters.named(self._mu)
+        return self.system.box.named(self.setting.mu)
 
     @property
     def failed(self) -> list[str]:
         """The sensors whose reading was NaN."""
-        names = self._problem.sensors.names
-        return [names[index] for index in np.flatnonzero(~self._data.metric.working)]
+        names = self.system.sensors.names
+        return [names[index] for index in np.flatnonzero(~self.setting.data.metric.working)]
 
     @cached_property
     def beta_T(self) -> float:
-        """The inf-sup constant β_T of the sensors that work."""
-        return self._fit.response.observability(self._data.metric).beta_T
+        """The inf-sup constant β_T of the sensors that work; beyond 1,000, a lower bound."""
+        return self.fit.response.observability(self.setting.data.metric).beta_T
 
     @property
     def evaluations(self) -> int:
         """At how many parameters the model was factorised."""
-        return self._search.evaluations
+        return self.setting.search.evaluations
 
     @property
     def converged(self) -> bool:
         """Whether the search for the parameters converged."""
-        return self._search.converged
+        return self.setting.search.converged
 
     @property
     def on_edge(self) -> list[str]:
         """The estimated parameters that sit at a limit of their range."""
-        return list(self._search.on_edge)
+        return list(self.setting.search.on_edge)
 
     @property
     def undetermined(self) -> list[str]:
         """The estimated parameters that the data cannot determine."""
-        return list(self._search.undetermined)
+        return list(self.setting.search.undetermined)
 
     @cached_property
     def std(self) -> Deviations:
         """The scatter that the noise causes, over repeated measurements. Needs ``noise``."""
         self._require_noise("std")
-        return Deviations(self, posterior=False)
+        return Deviations(self.system, self.setting, self.fit, posterior=False)
 
     @cached_property
     def posterior_std(self) -> Deviations:
         """The Bayesian posterior's spread, for a prior variance λ of u. Needs ``noise``."""
         self._require_noise("posterior_std")
-        return Deviations(self, posterior=True)
+        return Deviations(self.system, self.setting, self.fit, posterior=True)
 
     @cached_property
     def misfit_test(self) -> MisfitTest:
         """Whether the misfit is too large for the noise, and why. Needs ``noise``."""
         self._require_noise("misfit_test")
-        return misfit_test(self)
+        return misfit_test(self.system, self.setting, self.fit)
 
-    @cached_property
-    def _fit(self) -> Fit:
-        return Fit(self._problem._respond(self._mu), self._data.metric, self.lam)
+    @property
+    @abstractmethod
+    def fit(self) -> Fit[Response]: ...
+
+    @property
+    def has_noise(self) -> bool:
+        return self.setting.data.metric.has_noise
 
     def _require_noise(self, what: str) -> None:
-        if not self._data.metric.has_noise:
+        if not self.has_noise:
             raise ValueError(f"{what} needs the noise level: pass noise= to solve or estimate.")
 
-    def _summary(self) -> dict[str, str]:
-        """Lines to print. None may communicate, since often one rank alone prints."""
-        is_array = isinstance(self.correction, np.ndarray)
-        is_biased = self._search.chose_lam and self._data.metric.has_noise
+    def summary(self) -> dict[str, str]:
+        search, correction = self.setting.search, self.correction
         lines = {
             "parameters": numbers(self.mu),
-            "lam": f"{self.lam:g}" + _CHOSEN * is_biased,
-            "correction": numbers(self.correction) if is_array else "a Function",
+            "lam": f"{self.lam:g}",
+            "correction": numbers(correction)
+            if isinstance(correction, np.ndarray)
+            else "a Function",
             "outputs": numbers(self.outputs),
             "norms": str(self.norms),
         }
+        if search.chose_lam and self.has_noise:
+            lines["lam"] += f" ({_CHOSEN})"
+        # With very many sensors the truth's fit is dear, and is left until it is asked for.
+        are_few = len(self.system.sensors) <= MOST_FOR_GRAM
         if self.failed:
-            lines["failed sensors"] = f"{', '.join(self.failed)} (β_T = {self.beta_T:.3g} remains)"
-        if self._search.free:
+            remains = f" (β_T = {self.beta_T:.3g} remains)" if are_few else ""
+            lines["failed sensors"] = first_few(self.failed) + remains
+        if search.free:
             verdict = "converged" if self.converged else "NOT CONVERGED"
             lines["estimate"] = f"{verdict} after {self.evaluations} evaluations"
             lines["on the edge"] = ", ".join(self.on_edge)
             lines["undetermined"] = ", ".join(self.undetermined)
-        if self._data.metric.has_noise and (test := self.misfit_test).too_large:
-            lines["misfit"] = str(test)
+        is_suspect = exceeds_noise(self.norms.misfit**2, self.setting.data.metric.count)
+        if self.has_noise and (are_few or is_suspect) and self.misfit_test.too_large:
+            lines["misfit"] = str(self.misfit_test)
         return lines
 
     def __repr__(self) -> str:
-        return describe(type(self).__name__, self._summary())
+        return describe(type(self).__name__, self.summary())

@@ -62,6 +62,11 @@ class Span(NamedTuple):
         return np.where(whole & (epsilon < 1), bound, 0.0)
 
 
+def error_rows(residuals: Array, slack: Array) -> Array:
+    """Rows for :meth:`Span.beta_lower_bound` that cover both parts: a + b ≤ √2 √(a² + b²)."""
+    return 2**0.5 * np.concatenate([residuals, slack], axis=-1)
+
+
 def pair_basis(states: Array) -> Array:
     """Orthonormal rows for the best-knowledge state, which is the first row, and the others."""
     sizes = np.linalg.norm(states, axis=-1, keepdims=True)

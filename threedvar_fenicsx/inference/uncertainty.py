@@ -9,22 +9,23 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
-from ..core.arrays import Array
+from ..core.arrays import Array, Function, Numbers
 from ..core.text import describe, numbers
-from .estimation import Cost, sensitivities
+from .estimation import POWERS, sensitivities
 from .fit import Fit
 from .response import Response
+from .system import Cost, Setting, System
 
-if TYPE_CHECKING:
-    from .results import Solution
-
-_STEP = 1e-5  # in unit coordinates
+_STEP = 1e-5  # of a finite difference, in unit coordinates
 _SIGNIFICANCE = 1e-3
+_FLAT = 1e-8  # a direction of the parameters with less relative effect is not estimated
+_UNIT_MISFIT = 1.05  # per sensor: the discrepancy principle's aim, with its tolerance
+_UNIFORM_VARIANCE = 1 / 12  # of a unit coordinate, with its range as the prior
 
 
 class MisfitTest(NamedTuple):
@@ -52,138 +53,160 @@ class MisfitTest(NamedTuple):
         return f"TOO LARGE for the noise ({figures}); most likely cause: sensor {self.suspect}"
 
 
-def _slopes(solution: "Solution", fit: Fit, cost: Cost) -> Array:
-    """The cost's sensitivities to the unit coordinates of the estimated parameters."""
-    free, data = list(solution._search.free), solution._data
-    if not free:
-        return np.zeros((0, len(data.metric.colour)))
-    stretch = solution._problem.parameters.stretch(solution._mu)
-    return (sensitivities(fit, data.readings, cost) * stretch[:, None])[free]
-
-
-def chance_of(chi_squared: Any, expected: float) -> Any:
+def chance_of(chi_squared: Numbers, expected: float) -> Numbers:
     """The p-value. With fewer than one degree of freedom it would reject an exact fit."""
     return special.chdtrc(max(expected, 1.0), chi_squared)
 
 
-def misfit_test(solution: "Solution") -> MisfitTest:
-    """Test the solution's misfit, and find the largest standardised residual."""
-    fit, (readings, metric) = solution._fit, solution._data
-    misfit = fit.misfit(fit.innovation(readings))
-    cost = solution._search.cost
-    root, slopes = fit.damping_matrix(0.5), _slopes(solution, fit, cost)
-    kept = np.eye(len(root)) - np.linalg.pinv(slopes, rtol=1e-8) @ slopes
-    spread = root @ kept if cost == "objective" else kept @ root  # d = spread @ N(0, I)
-    chi_squared, expected = float(misfit @ misfit), float(np.sum(spread**2))
+def exceeds_noise(chi_squared: float, count: int) -> bool:
+    """Whether a misfit is larger than that of pure noise in so many sensors."""
+    return chi_squared > _UNIT_MISFIT * count
+
+
+def misfit_test(system: System, setting: Setting, fit: Fit[Response]) -> MisfitTest:
+    """Test the misfit at a setting, whose fit is given."""
+    metric, misfit = fit.metric, fit.damp(fit.innovation(setting.data))
+    absorbed = fit.damp(_estimated_directions(system, setting, fit), 0.5)
+    freedom = fit.damping.sum() + (metric.count - len(fit.damping))
+    chi_squared, expected = float(misfit @ misfit), max(float(freedom - np.sum(absorbed**2)), 0.0)
     p_value = float(chance_of(chi_squared, expected))
-    # The discrepancy principle aims at one unit per sensor, which must never count as too large.
-    if p_value >= _SIGNIFICANCE or chi_squared <= 1.05 * len(misfit):
+    if p_value >= _SIGNIFICANCE or not exceeds_noise(chi_squared, metric.count):
         return MisfitTest(chi_squared, expected, p_value, False, None)
-    variances = np.sum((metric.whiten @ spread) ** 2, axis=1)
-    testable = variances > 1e-12 * np.sum(metric.whiten**2, axis=1)
-    scores = (metric.whiten @ misfit) ** 2 / np.where(testable, variances, np.inf)
-    suspect = solution._problem.sensors.names[int(scores.argmax())]
-    return MisfitTest(chi_squared, expected, p_value, True, suspect)
+    whole = Fit(fit.response, metric.whole, fit.lam)
+    suspect = _suspect(system, setting._replace(data=setting.data.whole), whole)
+    return MisfitTest(chi_squared, expected, p_value, True, system.sensors.names[suspect])
+
+
+def _slopes(system: System, setting: Setting, fit: Fit[Response], cost: Cost) -> Array:
+    """The cost's sensitivities to the unit coordinates of the estimated parameters."""
+    if not (free := list(setting.search.free)):
+        return np.zeros((0, len(fit.uncorrected)))
+    return (sensitivities(fit, setting.data, cost) * system.box.stretch(setting.mu)[:, None])[free]
+
+
+def _estimated_directions(system: System, setting: Setting, fit: Fit[Response]) -> Array:
+    """Orthonormal rows V for the part of the cost's residual that the estimate takes away."""
+    slopes = _slopes(system, setting, fit, setting.search.cost)
+    return linalg.orth(slopes.T, _FLAT).T if len(slopes) else slopes
+
+
+def _suspect(system: System, setting: Setting, fit: Fit[Response]) -> int:
+    """The sensor with the largest standardised residual.
+
+    With P = I − VᵀV, the misfit's covariance is D^½ P D^½ for the objective, and otherwise PDP.
+    """
+    pull, directions = fit.metric.whole.pull, _estimated_directions(system, setting, fit)
+    if setting.search.cost == "objective":
+        removed = pull(fit.damp(directions, 0.5)) ** 2
+    else:
+        plain, damped = pull(directions), fit.damp(directions)
+        removed = plain * (2 * pull(damped) - damped @ directions.T @ plain)
+    variances = fit.precisions() - removed.sum(axis=0)
+    testable = variances > 1e-12 * fit.metric.gains**2  # the others are round-off
+    residuals = pull(fit.damp(fit.innovation(setting.data)))
+    return int(np.argmax(residuals**2 / np.where(testable, variances, np.inf)))
 
 
 class Deviations:
     """Standard deviations of a solution's parts, each computed on first use."""
 
-    def __init__(self, solution: "Solution", posterior: bool) -> None:
-        self._solution, self._posterior = solution, posterior
-        self._problem, self._free = solution._problem, list(solution._search.free)
+    def __init__(
+        self, system: System, setting: Setting, fit: Fit[Response], posterior: bool
+    ) -> None:
+        self._system, self._setting, self._fit = system, setting, fit
+        self._posterior, self._free = posterior, list(setting.search.free)
 
     @cached_property
     def mu(self) -> dict[str, float]:
         """Of the estimated parameters; infinite for one that the data cannot determine."""
-        box, solution = self._problem.parameters, self._solution
-        spread = np.linalg.norm(self._shifts, axis=0) * box.stretch(solution._mu)[self._free]
+        box, undetermined = self._system.box, self._setting.search.undetermined
+        spread = np.linalg.norm(self._shifts, axis=0) * box.stretch(self._setting.mu)[self._free]
         return {
-            box.names[index]: math.inf if box.names[index] in solution.undetermined else float(s)
+            box.names[index]: math.inf if box.names[index] in undetermined else float(s)
             for index, s in zip(self._free, spread, strict=True)
         }
 
     @cached_property
-    def correction(self) -> Any:
+    def correction(self) -> Array | Function:
         """Of the correction, in the same form as the solution's own."""
-        return self._problem._as_correction(self._of(lambda response: response.corrections()))
+        return self._system.as_correction(self.of(lambda response: response.corrections()))
 
     @cached_property
     def outputs(self) -> dict[str, float]:
         """Of the named outputs."""
-        if not (names := self._problem.output_names):
+        if not (names := self._system.output_names):
             return {}
-        return dict(zip(names, self._of(lambda r: r.outputs()).tolist(), strict=True))
+        return dict(zip(names, self.of(lambda r: r.outputs()).tolist(), strict=True))
 
     @cached_property
-    def state(self) -> Any:
+    def state(self) -> Array | Function:
         """Of the state at each node: a Function, or nodal values for a loaded model."""
-        return self._problem._as_state(self._of(lambda response: response.nodal_states()))
+        return self._system.as_state(self.of(lambda response: response.nodal_states()))
 
-    def _summary(self) -> dict[str, str]:
+    def summary(self) -> dict[str, str]:
         lines = {"parameters": numbers(self.mu, 3)}
         with suppress(ValueError):  # the posterior may be refused
-            if isinstance(self._solution.correction, np.ndarray):
-                lines["correction"] = numbers(self.correction, 3)
+            if isinstance(correction := self.correction, np.ndarray):
+                lines["correction"] = numbers(correction, 3)
             lines["outputs"] = numbers(self.outputs, 3)
         return lines
 
     def __repr__(self) -> str:
         title = f"Standard deviations {'of the posterior' if self._posterior else 'from the noise'}"
-        if self._solution._is_local:
-            return describe(title, self._summary())
+        if self._system.is_local:
+            return describe(title, self.summary())
         return f"<{title}: ask all ranks for .mu, .correction, .outputs or .state>"
+
+    def of(self, table: Callable[[Response], Array]) -> Array:
+        """One deviation per column of any of a response's tables."""
+        data, fit = self._setting.data, self._fit
+
+        def value(at: Fit[Response], rows: Array) -> Array:
+            return rows[0] + at.correction(at.innovation(data)) @ rows[1:]
+
+        rows = table(fit.response)
+        slopes = [(value(f, table(f.response)) - value(fit, rows)) / h for h, f in self._nearby]
+        effects = np.reshape(slopes, (len(slopes), rows.shape[1]))
+        if self._posterior:
+            response, factor = self._conditional
+            weights, rows = linalg.block_diag(self._shifts, factor), table(response)
+        else:
+            weights = np.hstack([self._shifts, (fit.modes * fit.gain @ fit.patterns).T])
+        # A row of weights per independent variable; the triangle has the same sums of squares.
+        triangle = np.linalg.qr(weights, mode="r")
+        return np.linalg.norm(triangle @ np.vstack([effects, rows[1:]]), axis=0)
 
     @cached_property
     def _shifts(self) -> Array:
         """The change of the estimated unit coordinates per independent unit normal variable."""
-        solution = self._solution
-        cost = "objective" if self._posterior else solution._search.cost
-        slopes = _slopes(solution, solution._fit, cost)
+        cost = "objective" if self._posterior else self._setting.search.cost
+        slopes = _slopes(self._system, self._setting, self._fit, cost)
         if self._posterior:
-            # The range is the prior, so a parameter that no sensor sees keeps its variance 1/12.
-            return np.linalg.pinv(np.hstack([slopes, 12**0.5 * np.eye(len(slopes))]))
-        inverse = np.linalg.pinv(slopes, rtol=1e-8)
-        return -solution._fit.damping_matrix(0.5 if cost == "objective" else 1.0) @ inverse
+            # A parameter that no sensor sees keeps the variance of its range.
+            return np.linalg.pinv(np.hstack([slopes, np.eye(len(slopes)) / _UNIFORM_VARIANCE**0.5]))
+        return -self._fit.damp(np.linalg.pinv(slopes, rtol=_FLAT).T, POWERS[cost]).T
 
     @cached_property
-    def _nearby(self) -> list[tuple[float, Fit]]:
+    def _nearby(self) -> list[tuple[float, Fit[Response]]]:
         """For each estimated parameter, a step into the box and the fit there."""
-        box, solution = self._problem.parameters, self._solution
-        unit, nearby = box.to_unit(solution._mu), []
+        box, fit = self._system.box, self._fit
+        unit, nearby = box.to_unit(self._setting.mu), []
         for index in self._free:
             step = _STEP if unit[index] < 0.5 else -_STEP
             mu = box.from_unit(unit + step * (np.arange(len(box)) == index))
-            response = self._problem._respond(mu)
-            nearby.append((step, Fit(response, solution._data.metric, solution.lam)))
+            nearby.append((step, Fit(self._system.respond(mu), fit.metric, fit.lam)))
         return nearby
 
     @cached_property
     def _conditional(self) -> tuple[Response, Array]:
         """A response, and a factor of the posterior covariance of u for known parameters."""
-        solution = self._solution
-        response = solution._fit.response
-        if not response.complete:
-            response = self._problem._respond_to_all(solution._mu)
-        fit = Fit(response, solution._data.metric, solution.lam)
-        unseen = np.eye(len(fit.modes)) - fit.modes @ fit.modes.T
-        if solution.lam == math.inf and response.observability(fit.metric).eta_min == 0:
+        fit, lam = self._fit, self._fit.lam
+        if not fit.response.complete:
+            fit = Fit(self._system.respond_to_all(self._setting.mu), fit.metric, lam)
+        if lam == math.inf and fit.response.observability(fit.metric).eta_min == 0:
             raise ValueError("The posterior is unbounded for lam=inf, as η_min = 0. Lower lam.")
-        factor = (fit.modes / np.sqrt(1 / solution.lam + fit.sigma**2)).T
-        if len(fit.sigma) < len(unseen):
-            factor = np.vstack([factor, math.sqrt(solution.lam) * unseen])
-        return response, factor
-
-    def _of(self, table: Callable[[Response], Array]) -> Array:
-        readings, fit = self._solution._data.readings, self._solution._fit
-
-        def value(at: Fit, rows: Array) -> Array:
-            return rows[0] + at.innovation(readings) @ at.to_correction @ rows[1:]
-
-        rows = table(fit.response)
-        slopes = [(value(f, table(f.response)) - value(fit, rows)) / h for h, f in self._nearby]
-        changes = self._shifts @ np.reshape(slopes, (len(slopes), rows.shape[1]))
-        if self._posterior:
-            response, factor = self._conditional
-            return np.linalg.norm(np.vstack([changes, factor @ table(response)[1:]]), axis=0)
-        return np.linalg.norm(changes + fit.to_correction @ rows[1:], axis=0)
+        factor = (fit.modes / np.sqrt(1 / lam + fit.sigma**2)).T
+        if len(fit.sigma) < len(fit.modes):
+            unseen = np.eye(len(fit.modes)) - fit.modes @ fit.modes.T
+            factor = np.vstack([factor, math.sqrt(lam) * unseen])
+        return fit.response, factor

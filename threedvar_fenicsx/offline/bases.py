@@ -2,21 +2,22 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Array, Indices, first_largest, row_norms
+from ..core.arrays import TINY, Array, Indices, combine, first_largest, row_norms
 from ..core.greedy import Outcome, greedy
 from ..distributed.basis import Basis
 from ..distributed.parallel import shared
+from ..inference.metric import SensorMetric
+from ..online.galerkin import Factor, Thetas
 from ..online.lower_bounds import Coercivity
 from ..truth.discretisation import Forward
 from .projector import Projector
 
-_CACHE = 4e6  # bytes
-_TINY = np.finfo(float).tiny
-_SHARE = 0.1
+_SHARE = 0.1  # of the worst error, from which a parameter's other loads are added with it
+_FAINT = 1e-6  # a correction with less of the strongest one's effect is resolved only that far
 ROUNDOFF = "round-off allows no better (raise tol)"
 
 
@@ -47,11 +48,6 @@ class Points(NamedTuple):
         return Points(*(field[which] for field in self))
 
 
-def _combine(theta: Array, terms: Array) -> Array:
-    """Σ θ_q terms[q], for each row of θ."""
-    return (theta @ terms.reshape(len(terms), -1)).reshape(len(theta), *terms.shape[1:])
-
-
 class Stage(ABC):
     """One greedy. Each parameter has several loads, each with a relative error bound."""
 
@@ -77,8 +73,7 @@ class Stage(ABC):
 
     def chunks(self, points: Points, indices: Indices) -> Iterator[Points]:
         """As many points at once as fit in the cache, or as make a pass over the terms pay."""
-        terms, size, width = self.projector.residual_a.shape
-        step = max(int(_CACHE / 8 / (size + 8) / (size + width + 8)), min(terms, 16))
+        step = self.projector.operator.stack_size(with_residuals=True)
         return (points.take(indices[i : i + step]) for i in range(0, len(indices), step))
 
     def worst_errors(self, points: Points, indices: Indices) -> Array:
@@ -115,23 +110,14 @@ class Stage(ABC):
         label = f"Greedy for the {self.name}"
         return greedy(errors, enrich_at, len(points.mu), tol, label, comm.rank == 0)
 
-    def _solve(
-        self, points: Points, loads: Array, residuals: Array, transpose: bool
-    ) -> tuple[Array, Array]:
-        """The reduced solutions, and the Riesz coordinates of their residuals over α."""
-        projector = self.projector
-        matrices = _combine(points.theta_a, projector.a)
-        solutions: Any = np.linalg.solve(matrices.mT if transpose else matrices, loads.mT).mT
-        terms = projector.residual_a
-        if transpose and not projector.problem.symmetric:
-            terms = projector.residual_transposed
-        images = solutions @ _combine(points.theta_a, terms)
-        return solutions, (residuals - images) / points.alpha[:, None, None]
+    def factor(self, points: Points) -> Factor:
+        thetas = Thetas(points.mu, points.theta_a, points.theta_b, points.theta_f)
+        return self.projector.operator.at(thetas)
 
 
 def _pivots(gram: Array, errors: Array, level: float) -> list[int]:
     """The worst loads in turn, as long as those chosen before leave an error above ``level``."""
-    weights = errors / np.sqrt(np.maximum(gram.diagonal(), _TINY))
+    weights = errors / np.sqrt(np.maximum(gram.diagonal(), TINY))
     rest, chosen = weights[:, None] * gram * weights, []
     while rest.diagonal().max() > level**2:
         chosen.append(pivot := first_largest(rest.diagonal()))
@@ -141,7 +127,7 @@ def _pivots(gram: Array, errors: Array, level: float) -> list[int]:
 
 def _relative(errors: Array, sizes: Array) -> Array:
     """Errors over sizes. Before a load has any approximation, its error is 1 or more."""
-    return errors / np.maximum(np.maximum(sizes, 1e-3 * errors), _TINY)
+    return errors / np.maximum(np.maximum(sizes, 1e-3 * errors), TINY)
 
 
 class States(Stage):
@@ -155,14 +141,8 @@ class States(Stage):
 
     def solve(self, points: Points) -> tuple[Array, Array]:
         """The reduced states, and their errors' bounds in the sense of :class:`Span`."""
-        f, b = self.projector.f, self.projector.b
-
-        def joined(of_f: Array, of_b: Array) -> Array:
-            return np.hstack([_combine(points.theta_f, of_f), _combine(points.theta_b, of_b)])
-
-        return self._solve(
-            points, joined(f.reduced, b.reduced), joined(f.residual, b.residual), False
-        )
+        factor = self.factor(points)
+        return factor.states, factor.state_residuals / points.alpha[:, None, None]
 
     def errors(self, points: Points) -> Array:
         problem, (states, residuals) = self.projector.problem, self.solve(points)
@@ -171,7 +151,7 @@ class States(Stage):
         noise = np.abs(points.theta_a) @ self.projector.slack_a * problem.lift_scale / points.alpha
         sizes[:, 0] = np.maximum(np.hypot(sizes[:, 0], problem.lift_norm), noise / self._tol)
         # Corrections from a function space, whose faint modes are many, share the largest scale.
-        share = 1e-6 if problem.U.function_space is None else 1.0
+        share = _FAINT if problem.U.function_space is None else 1.0
         sizes[:, 1:] = np.maximum(
             sizes[:, 1:], share * sizes[:, 1:].max(axis=1, keepdims=True, initial=0)
         )
@@ -189,24 +169,24 @@ class Adjoints(Stage):
     name = "adjoints"
 
     def __init__(
-        self, projector: Projector, forward: Forward, max_size: int, whiten: Array
+        self, projector: Projector, forward: Forward, max_size: int, metric: SensorMetric
     ) -> None:
         super().__init__(projector, forward, max_size)
-        self._whiten = whiten
+        self._basis_of_T = metric.pull(np.eye(metric.count))  # in terms of the sensors
 
     def solve(self, points: Points) -> tuple[Array, Array]:
-        sensors, count = self.projector.sensors, len(points.mu)
-        loads, residuals = (self._whiten.T @ x[0] for x in (sensors.reduced, sensors.residual))
-        return self._solve(
-            points, np.tile(loads, (count, 1, 1)), np.tile(residuals, (count, 1, 1)), True
-        )
+        """The reduced adjoints, and the Riesz coordinates of their residuals over α."""
+        factor, sensors = self.factor(points), self.projector.sensors
+        adjoints = factor.adjoints(self._basis_of_T @ sensors.reduced[0])
+        residuals = factor.adjoint_residuals(adjoints, self._basis_of_T @ sensors.residual[0])
+        return adjoints, residuals / points.alpha[:, None, None]
 
     def errors(self, points: Points) -> Array:
         adjoints, residuals = self.solve(points)
         return _relative(row_norms(residuals), row_norms(adjoints))
 
     def snapshots(self, point: Points, loads: Indices) -> Array:
-        sources = self._whiten[:, loads].T @ self.projector.sensors.rows[0]
+        sources = self._basis_of_T[loads] @ self.projector.sensors.rows[0]
         return self.forward.at(point.mu[0]).solve(sources, transpose=True)
 
 
@@ -235,7 +215,7 @@ class Corrections(Stage):
     def errors(self, points: Points) -> Array:
         adjoints = self._adjoints.solve(points)[0]
         whole, missed = (
-            row_norms(adjoints @ _combine(points.theta_b, x)) for x in self._coordinates
+            row_norms(adjoints @ combine(points.theta_b, x)) for x in self._coordinates
         )
         return _relative(missed, whole.max(axis=1, keepdims=True))
 

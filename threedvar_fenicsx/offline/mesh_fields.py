@@ -15,6 +15,7 @@ from ..core.files import FilePath
 from ..distributed.cells import is_scalar_lagrange, scalar_basis, scalar_parts
 from ..distributed.parallel import collectively
 from ..online import archive
+from ..online.contents import Contents
 from ..online.fields import Drawing, Field
 
 _LARGEST_DEFAULT = 256e6  # bytes of a basis that is saved unasked
@@ -126,7 +127,7 @@ def _local_drawing(V: fem.FunctionSpace) -> tuple[Drawing, Any]:
     return drawing, W.dofmap.index_map.local_to_global(indices)
 
 
-def read_onto(path: FilePath, function_space: Any, correction_space: Any) -> archive.Contents:
+def read_onto(path: FilePath, function_space: Any, correction_space: Any) -> Contents:
     """A saved model, with its fields spread over the given spaces."""
     spaces = {"states": function_space, "corrections": correction_space}
     spaces = {name: V for name, V in spaces.items() if V is not None}

@@ -11,7 +11,10 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.output_map import OutputMap
+from ..core.recent import Recent
 from ..distributed.basis import Basis
+from ..inference.metric import NormBound
+from ..online.galerkin import ReducedOperator
 from ..online.lower_bounds import Coercivity
 from ..online.projection import Projection
 from ..truth.discretisation import Discretisation
@@ -65,7 +68,9 @@ class Projector:
         self._riesz, self._riesz_U = Basis(Y), Basis(problem.U)
         self.a = np.empty((count, 0, 0))
         self.residual_a = np.empty((count, 0, 0))
-        self.residual_transposed = np.empty((0 if problem.symmetric else count, 0, 0))
+        self.residual_transposed: Array | None = None
+        self.has_adjoints = False
+        self._operator = Recent[ReducedOperator]()
         self._in_U = np.empty((len(self.B.terms), 0, 0))  # b_q(·, ζ), as far as it is up to date
         self._corrections_in_U = np.empty((1, 0, 0))
         self.slack_a = np.array([problem.slack(term) for term in self.A.terms]) + a.slack
@@ -81,6 +86,37 @@ class Projector:
         """The coefficients of f and of the lifting."""
         parts = [self.F, self.A] if self.problem.is_lifted else [self.F]
         return np.concatenate([operator.coefficients(mu) for operator in parts], axis=-1)
+
+    @property
+    def operator(self) -> ReducedOperator:
+        """The reduced operator as it now stands."""
+
+        def make() -> ReducedOperator:
+            return ReducedOperator(self.problem.box, self.problem.symmetric, **self._terms())
+
+        return self._operator.get((self.b.residual.shape, len(self.basis), self.has_adjoints), make)
+
+    def _terms(self) -> dict[str, Any]:
+        terms = {
+            "a": self.a,
+            "b": self.b.reduced,
+            "f": self.f.reduced[:, 0],
+            "residual_a": self.residual_a,
+            "residual_transposed": self.residual_transposed,
+            "residual_b": self.b.residual,
+            "residual_f": self.f.residual[:, 0],
+        }
+        return {name: None if x is None else np.ascontiguousarray(x) for name, x in terms.items()}
+
+    def start_adjoints(self, observation: Observation) -> None:
+        """From now on, keep what the residuals of these sensors' adjoints need."""
+        self.has_adjoints = True
+        if not self.problem.symmetric:
+            self.residual_transposed = self._represent(self._images(self.basis.rows, True))
+        self.add_loads(self.sensors, observation.rows()[None])
+
+    def _images(self, vectors: Array, transpose: bool) -> Array:
+        return np.array([self.problem.Y.apply(term, vectors, transpose) for term in self.A.terms])
 
     def add_loads(self, loads: Loads, rows: Array) -> None:
         """Add functionals, given by term and load."""
@@ -104,13 +140,14 @@ class Projector:
         self.basis.add(vectors, max(1e-14, self.problem.roundoff / 100))
         if not len(new := self.basis.rows[before:]):
             return 0
-        images = np.array([Y.apply(term, new) for term in self.A.terms])
+        images = self._images(new, transpose=False)
         columns = rows = Y.dot(images, self.basis.rows)
         coordinates = self._represent(images)
         self.residual_a = _stacked(self.residual_a, coordinates)
         if not self.problem.symmetric:
-            images = np.array([Y.apply(term, new, True) for term in self.A.terms])
+            images = self._images(new, transpose=True)
             rows = Y.dot(images, self.basis.rows)
+        if self.residual_transposed is not None:
             self.residual_transposed = _stacked(self.residual_transposed, self._represent(images))
         self.a = _stacked(self.a, rows)
         self.a[:, :, before:] = columns.mT
@@ -128,7 +165,8 @@ class Projector:
     def _align(self) -> None:
         width = max(len(self._riesz), 1)
         self.residual_a = _padded(self.residual_a, width)
-        self.residual_transposed = _padded(self.residual_transposed, width)
+        if self.residual_transposed is not None:
+            self.residual_transposed = _padded(self.residual_transposed, width)
         for loads in (self.f, self.b, self.sensors):
             loads.residual = _padded(loads.residual, width)
 
@@ -179,27 +217,13 @@ class Projector:
             self._affine,
             outputs,
         )
-        size, roundoff = len(self.basis), problem.roundoff
+        roundoff, norms = problem.roundoff, observation.norms
         arrays: dict[str, Any] = {
-            "a": self.a,
-            "b": self.b.reduced,
-            "f": self.f.reduced[:, 0],
-            "sensors": self.sensors.reduced[0],
+            "sensors": observation.read(self.basis.rows).T,
             "sensor_offsets": observation.offsets,
-            "gram": observation.gram,
             "outputs": problem.Y.dot(output_terms, self.basis.rows),
             "output_offsets": problem.Y.dot(output_terms, problem.lift),
             "output_norms": output_norms,
-            "residual_a": self.residual_a,
-            "residual_transposed": np.empty((0, *self.residual_a.shape[1:]))
-            if problem.symmetric
-            else self.residual_transposed,
-            "residual_b": self.b.residual,
-            "residual_f": self.f.residual[:, 0],
-            "residual_sensors": self.sensors.residual[0],
-            "residual_u": np.empty((len(self.B.terms), size, 0))
-            if self.is_complete
-            else self.pulled_back()[1],
             "b_norms": self._b_norms,
             "b_norms_outside": 0 * self._b_norms
             if self.is_complete
@@ -209,6 +233,14 @@ class Projector:
             "slack_f": roundoff * np.linalg.norm(self.f.residual[:, 0], axis=1)
             + _padded(f.slack, len(self.f.rows)),
         }
+        arrays |= (
+            {"sensor_scales": norms.scales} if isinstance(norms, NormBound) else {"gram": norms}
+        )
+        if self.has_adjoints:
+            arrays["residual_sensors"] = self.sensors.residual[0]
+            if not self.is_complete:
+                arrays["residual_u"] = self.pulled_back()[1]
+        arrays = {name: np.ascontiguousarray(array) for name, array in arrays.items()}
         return Projection(
             box=problem.box,
             theta_a=self.A.coefficients,
@@ -217,8 +249,12 @@ class Projector:
             output_map=output_map,
             coercivity=coercivity,
             is_complete=self.is_complete,
+            is_symmetric=problem.symmetric,
+            is_lifted=problem.is_lifted,
+            has_adjoints=self.has_adjoints,
             lift_norm=problem.lift_norm,
             lift_scale=problem.lift_scale,
             roundoff=roundoff,
-            **{name: np.ascontiguousarray(array) for name, array in arrays.items()},
+            **self._terms(),
+            **arrays,
         )

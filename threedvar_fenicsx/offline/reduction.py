@@ -2,29 +2,36 @@
 
 import logging
 import warnings
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Literal
 
 import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from ..core.arrays import Array
-from ..core.errors import AccuracyWarning
-from ..core.parameters import Training
+from ..core.errors import AccuracyWarning, checked_tol, require_count
+from ..core.parameters import COARSE_TRAINING, FINE_TRAINING, Training
 from ..core.sensor_layout import PerSensor
-from ..distributed.parallel import require_same
-from ..inference.metric import Data, Metric
+from ..distributed.parallel import collectively, require_same
+from ..inference.arguments import KnownSets, known_sets
+from ..inference.weighting import MOST_FOR_GRAM, Weighting
 from ..model.outputs import Outputs, assemble_outputs
 from ..model.pde import Model
 from ..model.sensors import Sensors
-from ..online.condense import VALIDATION, greedy_for_readings, state_errors
+from ..online.condense import VALIDATION, condensed, greedy_for_readings, state_errors
+from ..online.contents import Contents
 from ..online.fields import Field
-from ..online.model import ReducedModel, checked_tol
+from ..online.model import ReducedModel
+from ..online.reduced_system import ReducedSystem
 from ..online.report import PlacementReport, Report
 from ..truth.correction_basis import in_user_terms, whole_basis
 from ..truth.discretisation import Discretisation, Forward
+from ..truth.full_system import TruthSystem
 from ..truth.linear import SolverKind
 from ..truth.observation import Functionals, Observation
-from ..truth.problem import TruthProblem
 from .bases import ROUNDOFF, Adjoints, Corrections, Points, Stage, States
 from .first_corrections import given_corrections, strongest_corrections
 from .interpolation import make_affine
@@ -35,8 +42,13 @@ from .stability_factors import lower_bound
 
 logger = logging.getLogger(__name__)
 
-_TRAINING, _COARSE = 1681, 441  # the paper's 41 × 41 and 21 × 21
 _ROUNDS = 4  # of fresh parameters that may still enrich the spaces
+#: The residuals' terms, Q_a N, beyond which the adjoints cost more than their sharper bounds give.
+_MOST_ADJOINT_TERMS = 1000
+
+type GivenCorrections = int | Sequence[ArrayLike | fem.Function | ufl.core.expr.Expr] | Array | None
+type GivenCoercivity = str | float | ufl.core.expr.Expr | Callable[[dict[str, float]], float]
+type WithAdjoints = bool | Literal["auto"]
 
 
 def reduce(
@@ -46,8 +58,9 @@ def reduce(
     *,
     outputs: Outputs = None,
     training: Training = None,
-    corrections: Any = None,
-    coercivity: Any = "auto",
+    corrections: GivenCorrections = None,
+    coercivity: GivenCoercivity = "auto",
+    adjoints: WithAdjoints = "auto",
     max_size: int = 600,
     solver: SolverKind = "auto",
     readings: PerSensor | None = None,
@@ -63,7 +76,7 @@ def reduce(
         model: The model.
         sensors: The sensors, or a :class:`Placement` to have them chosen.
         tol: The relative error bound to reach for the state's response to the source and to each
-            correction, and for the adjoint of each sensor.
+            correction and, with ``adjoints``, for the adjoint of each sensor.
         outputs: Linear outputs by name, each a linear form or a single sensor; or a set of sensors.
         training: A list of parameter dicts, or roughly how many points to take. By default 1,681,
             or 441 for a function space U or a non-affine a. They form a grid in up to three
@@ -73,6 +86,9 @@ def reduce(
             span of expressions, and is built by a greedy for a function space.
         coercivity: ``"min-theta"``, ``"scm"``, or ``"auto"`` for the first that applies. Or your
             own lower bound: a number, a UFL expression in the parameters, or a function of ``mu``.
+        adjoints: Whether Y_R also holds the sensors' adjoints, as in the paper. That makes the
+            correction's error quadratic in ``tol``, but Y_R grows with the number of sensors. By
+            default it does where that is cheap. The bounds hold either way.
         max_size: The largest dimension of Y_R, and of U_R.
         solver: As for :class:`TruthProblem`.
         readings: One set or several, if they are known. The model is then much smaller: ``tol``
@@ -80,26 +96,29 @@ def reduce(
         lam: The λ that goes with ``readings``.
         noise: The noise that goes with ``readings``.
     """
-    if not isinstance(max_size, int | np.integer) or max_size < 1:
-        raise ValueError(f"max_size must be a whole number from 1 up, not {max_size!r}.")
+    require_count("max_size", max_size)
+    if not isinstance(adjoints, bool | np.bool_) and adjoints != "auto":
+        raise ValueError(f"adjoints must be True, False or 'auto', not {adjoints!r}.")
     if readings is None and (lam is not None or noise is not None):
         raise ValueError("lam and noise go with readings. Without them, give lam to solve.")
     if readings is not None and isinstance(sensors, Placement):
         raise ValueError("Readings belong to given sensors. Place the sensors first.")
     # The dense blocks are small, and NumPy's and SciPy's threads would only contend.
     with threadpool_limits(1):
-        build = _Build(model, sensors, checked_tol(tol), outputs, training, solver)
-        build.prepare(coercivity, corrections, max_size)
+        build = Build(model, sensors, checked_tol(tol), outputs, training, solver)
+        build.prepare(coercivity, corrections, max_size, adjoints)
         if readings is None:
-            rom = build.for_any_readings()
+            contents = build.for_any_readings()
         else:
-            rom = build.for_readings(readings, lam, noise)
+            contents = build.for_readings(readings, lam, noise)
+    rom = ReducedModel(contents)
+    logger.info("%s", rom)
     for message in build.warnings:
         warnings.warn(message, AccuracyWarning, stacklevel=2)
     return rom
 
 
-class _Build:
+class Build:
     """The steps of the paper's section 5.2, and what they hand on."""
 
     def __init__(
@@ -117,12 +136,14 @@ class _Build:
         self.placement: PlacementReport | None = None
         # With many loads or many terms each point is dear, and fresh ones make up for fewer.
         is_dear = problem.U.function_space is not None or problem.a.non_affine
-        self.training = problem.box.training(training, _COARSE if is_dear else _TRAINING)
+        with collectively(problem.comm):
+            budget = COARSE_TRAINING if is_dear else FINE_TRAINING
+            self.training = problem.box.training(training, budget)
         self.is_training_free = training is None
         require_same(problem.comm, "training parameters", self.training)
         if isinstance(sensors, Placement):
             Functionals(problem, sensors.library)  # checks it before the long work
-            self.placement_training = problem.box.training(sensors.training, _COARSE)
+            self.placement_training = problem.box.training(sensors.training, COARSE_TRAINING)
             require_same(problem.comm, "training parameters", self.placement_training)
         else:
             self.observation = Observation(problem, sensors)
@@ -131,9 +152,16 @@ class _Build:
         norms = np.sqrt(problem.Y.paired(free, problem.riesz.solve(free))) * (1 + 1e-9)
         self.outputs = output_map, terms, norms
 
-    def prepare(self, coercivity: Any, corrections: Any, max_size: int) -> None:
+    def prepare(
+        self,
+        coercivity: GivenCoercivity,
+        corrections: GivenCorrections,
+        max_size: int,
+        adjoints: WithAdjoints,
+    ) -> None:
         """Make the forms affine, bound α from below, and start U_R."""
         problem, self.max_size = self.problem, max_size
+        self.adjoints = self._settled(adjoints, corrections is not None)
         given = None if corrections is None else given_corrections(problem, corrections)
         accuracy = max(self.tol / 100, 1e-13)
         sources = (problem.a, problem.Y), (problem.b, problem.U), (problem.f, None)
@@ -151,12 +179,13 @@ class _Build:
         # α is bounded for the whole box, however few parameters the user trains on.
         box = problem.box
         probes = np.vstack(
-            [self.training, box.sample(_TRAINING), box.sobol(2 * VALIDATION, seed=3)]
+            [self.training, box.sample(FINE_TRAINING), box.sobol(2 * VALIDATION, seed=3)]
         )
         self.coercivity = lower_bound(self.model, problem, projector.A, probes, coercivity)
         self.forward = Forward(problem, projector.A)
 
-        self.is_U_free = given is None and problem.U.function_space is not None
+        is_field = problem.U.function_space is not None
+        self.is_U_free = given is None and is_field and self.adjoints is True
         if given is not None:
             if projector.add_corrections(given) < len(given):
                 raise ValueError(
@@ -168,24 +197,51 @@ class _Build:
             count = self.sensors.modes if isinstance(self.sensors, Placement) else 1
             projector.add_corrections(strongest_corrections(problem, self.forward, count))
 
+    def _settled(self, adjoints: WithAdjoints, is_U_given: bool) -> WithAdjoints:
+        """The choice of adjoints, as far as it can be made before there is a basis."""
+        U = self.problem.U
+        are_many = isinstance(self.sensors, Sensors) and len(self.sensors) > MOST_FOR_GRAM
+        if adjoints != "auto" and adjoints and are_many:
+            raise ValueError(
+                f"Adjoints are kept for at most {MOST_FOR_GRAM} sensors. Use adjoints=False."
+            )
+        is_U_sought = U.function_space is not None and not is_U_given
+        if adjoints == "auto" and not are_many:
+            return True if is_U_sought else "auto"
+        is_wanted = adjoints != "auto" and bool(adjoints)
+        if is_U_sought and not is_wanted and U.dimension > self.max_size:
+            raise ValueError(
+                f"Without adjoints U_R is all of U, whose {U.dimension} unknowns exceed max_size = "
+                f"{self.max_size}. Use a coarser correction space, or give corrections."
+            )
+        return is_wanted
+
+    def _are_adjoints_cheap(self) -> bool:
+        """Judged from Y_y: each sensor's adjoint takes about as many vectors as a load's state."""
+        projector, sensors = self.projector, len(self.observation.sensors)
+        size = len(projector.basis) * (1 + sensors / (1 + len(projector.corrections)))
+        return size <= self.max_size and len(projector.a) * size <= _MOST_ADJOINT_TERMS
+
     def points(self, mu: Array) -> Points:
         return Points.at(mu, self.projector, self.coercivity)
 
-    def for_any_readings(self) -> ReducedModel:
+    def for_any_readings(self) -> Contents:
         projector, training = self.projector, self.points(self.training)
         states = States(projector, self.forward, self.max_size, self.tol)
         shortfalls = {}
-        if isinstance(self.sensors, Placement):
+        if isinstance(self.sensors, Placement) or not self.is_U_free:
             shortfalls[states.name] = states.run(training, self.tol).shortfall
             self._require_a_state()
+        if isinstance(self.sensors, Placement):
             self._place(self.sensors, states)
-        gram = self.observation.gram
-        projector.add_loads(projector.sensors, self.observation.rows()[None])
-        whiten = Metric(gram, np.ones(len(gram), dtype=bool), None).whiten
-        adjoints = Adjoints(projector, self.forward, self.max_size, whiten)
-        stages: list[Stage] = [states, adjoints]
-        if self.is_U_free:
-            stages = [adjoints, Corrections(adjoints), states]
+        stages: list[Stage] = [states]
+        if self._are_adjoints_cheap() if self.adjoints == "auto" else self.adjoints:
+            projector.start_adjoints(self.observation)
+            metric = Weighting(self.observation.sensors.names, self.observation.norms).plain.whole
+            adjoints = Adjoints(projector, self.forward, self.max_size, metric)
+            stages = (
+                [adjoints, Corrections(adjoints), states] if self.is_U_free else [states, adjoints]
+            )
 
         for attempt in range(_ROUNDS + 1):
             for stage in stages:
@@ -204,31 +260,33 @@ class _Build:
                 break
         return self._finish(errors, next(filter(None, shortfalls.values()), None))
 
-    def for_readings(self, readings: PerSensor, lam: Any, noise: PerSensor | None) -> ReducedModel:
+    def for_readings(
+        self, readings: PerSensor, lam: float | None, noise: PerSensor | None
+    ) -> Contents:
         assert isinstance(self.sensors, Sensors)
-        truth = TruthProblem(self.model, self.sensors, "elimination", solver=self.solver)
-        projector, (sets, weight) = self.projector, truth._known_readings(readings, lam, noise)
-        require_same(self.problem.comm, "readings", [data.readings for data in sets])
-        projector.add_loads(projector.sensors, self.observation.rows()[None])
-        current: list[ReducedModel] = []
+        truth, projector = TruthSystem(self.model, self.sensors, self.solver), self.projector
+        known = known_sets(truth, readings, noise, lam)
+        if not self.adjoints:
+            return condensed(ReducedSystem(self.for_any_readings()), known, self.training, self.tol)
+        projector.start_adjoints(self.observation)
+        current: ReducedSystem
 
-        def enrich(data: Data, mu: Array) -> str | None:
+        def enrich(worst: KnownSets, mu: Array) -> str | None:
+            nonlocal current
             if (room := self.max_size - len(projector.basis)) <= 0:
                 return f"max_size = {self.max_size} was reached (raise it, or tol)"
-            u, y, p, _ = truth._eliminate(data, mu, weight)
+            u, y, p, *_ = truth.solve(worst.settings(truth, mu)[0])
             added = projector.add_states(np.array([y, p])[:room])
             added += projector.add_corrections(u[None]) if self.is_U_free else 0
             self._require_a_state()
-            current[:] = [self._model(Report(self.tol, {}), with_fields=False)]
+            current = ReducedSystem(self._contents(Report(self.tol, {}), with_fields=False))
             return None if added else ROUNDOFF
 
-        enrich(sets[0], self.problem.box.centre)
+        enrich(known._replace(readings=known.readings[:1]), self.problem.box.centre)
         show = self.problem.comm.rank == 0
-        outcome = greedy_for_readings(
-            lambda: current[0], enrich, sets, weight, self.training, self.tol, show
-        )
+        outcome = greedy_for_readings(lambda: current, enrich, known, self.training, self.tol, show)
         fresh = self.problem.box.sobol(VALIDATION, seed=10)
-        error = max(float(state_errors(current[0], sets, weight, mu).max()) for mu in fresh)
+        error = max(float(state_errors(current, known, mu).max()) for mu in fresh)
         return self._finish({"state": error}, outcome.shortfall)
 
     def _require_a_state(self) -> None:
@@ -246,7 +304,7 @@ class _Build:
                 f"sensors: {shortfall}."
             )
 
-    def _finish(self, errors: dict[str, float], shortfall: str | None) -> ReducedModel:
+    def _finish(self, errors: dict[str, float], shortfall: str | None) -> Contents:
         report = Report(self.tol, errors, shortfall, self.caveat)
         if shortfall:
             self.warnings.append(
@@ -258,11 +316,9 @@ class _Build:
                 f"tol = {self.tol:g} holds on the training set, but fresh parameters give "
                 f"{report.reached:.1e}. Use more training points."
             )
-        rom = self._model(report, with_fields=True)
-        logger.info("%s", rom)
-        return rom
+        return self._contents(report, with_fields=True)
 
-    def _model(self, report: Report, with_fields: bool) -> ReducedModel:
+    def _contents(self, report: Report, with_fields: bool) -> Contents:
         problem, projector, states = self.problem, self.projector, None
         projection = projector.projection(self.coercivity, self.observation, self.outputs)
         basis = in_user_terms(problem, projector.corrections.rows)
@@ -273,4 +329,4 @@ class _Build:
             states = DistributedField.from_owned(V, projector.basis.rows, problem.lift)
             corrections = corrections if U is None else DistributedField.from_owned(U, basis, 0.0)
         sensors = self.observation.sensors
-        return ReducedModel(projection, sensors, corrections, states, report, self.placement)
+        return Contents(projection, sensors, corrections, states, report, self.placement)

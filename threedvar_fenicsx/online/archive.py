@@ -1,10 +1,11 @@
 """A reduced model as the entries of its file. The manual documents the format."""
 
+import math
 from contextlib import suppress
 from dataclasses import asdict
 from importlib.metadata import PackageNotFoundError, version
 from sys import modules
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,9 @@ from ..core.files import FilePath
 from ..core.output_map import OutputMap
 from ..core.parameters import ParameterBox, Range
 from ..core.sensor_layout import SensorLayout
+from ..inference.metric import NormBound, SensorNorms
 from . import container
+from .contents import Contents
 from .fields import Drawing, Field
 from .lower_bounds import (
     Coercivity,
@@ -26,7 +29,10 @@ from .lower_bounds import (
 from .projection import Projection
 from .report import PlacementReport, Report
 
-_SCALARS = {"is_complete": bool, "lift_norm": float, "lift_scale": float, "roundoff": float}
+_SCALARS = {
+    **dict.fromkeys(("is_complete", "is_symmetric", "is_lifted", "has_adjoints"), bool),
+    **dict.fromkeys(("lift_norm", "lift_scale", "roundoff"), float),
+}
 # A lower-case axis after a colon marks an array of indices into that axis.
 _COERCIVITY = {
     MinTheta: {"terms": "q:a", "factors": "q", "slack": "a"},
@@ -39,18 +45,8 @@ _COERCIVITY = {
         "mixing": "jaa",
     },
 }
+_GRAM_ROUNDOFF = 1e-4  # by which that of dependent sensors may fall short of semidefinite
 _DRAWING = {"points": "p3", "cells": "cn:p", "entries": "ce:D", "shape": "env"}
-
-
-class Contents(NamedTuple):
-    """The parts of a reduced model."""
-
-    projection: Projection
-    sensors: SensorLayout
-    corrections: Field
-    states: Field | None
-    report: Report
-    placement: PlacementReport | None
 
 
 def write(path: FilePath, contents: Contents) -> None:
@@ -61,12 +57,13 @@ def write(path: FilePath, contents: Contents) -> None:
             "A coercivity bound that is a Python function cannot be saved. Give it to reduce as a "
             "UFL expression in the parameters."
         )
-    arrays = {name: getattr(data, name) for name in data.axes()}
+    arrays = data.arrays()
     arrays["positions"] = contents.sensors.positions
     metadata: dict[str, Any] = {
         "versions": _versions(),
         "parameters": [r._asdict() for r in data.box.ranges],
         "sensors": contents.sensors.names,
+        "sensor_shape": contents.sensors.shape,
         "outputs": {
             "names": data.output_map.names,
             "trees": data.output_map.coefficients.trees,
@@ -105,9 +102,24 @@ def read(path: FilePath) -> Contents:
     """The model in a file, checked to be whole and consistent."""
     metadata, arrays = container.read(path)
     try:
+        if metadata["format_version"] == 1:
+            _upgrade_from_1(metadata, arrays)
         return _Reader(metadata, arrays).contents()
     except container.MALFORMED as error:
         raise container.damaged(path, error) from None
+
+
+def _upgrade_from_1(metadata: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """Version 1 always has adjoints, and says by the lengths of arrays what 2 says by flags."""
+    sources = metadata["theta_f"]
+    interpolated = (arrays[f"theta_f.{i}.mixing"] for i in range(len(sources["interpolated"])))
+    metadata["is_lifted"] = len(arrays["f"]) > len(sources["trees"]) + sum(map(len, interpolated))
+    metadata["is_symmetric"] = len(arrays["residual_transposed"]) == 0
+    metadata |= {"has_adjoints": True, "sensor_shape": [len(metadata["sensors"])]}
+    if metadata["is_symmetric"]:
+        del arrays["residual_transposed"]
+    if metadata["is_complete"]:
+        del arrays["residual_u"]
 
 
 def _versions() -> dict[str, str]:
@@ -172,9 +184,12 @@ class _Reader:
         trees = [parse(tree, len(self.box), 0) for tree in outputs["trees"]]
         a, b, f = map(len, thetas.values())
         sizes = {"a": a, "b": b, "L": len(names), "T": len(trees)}
-        arrays = {name: self.array(name, x, sizes) for name, x in Projection.axes().items()}
-        if sizes["f"] not in (f, f + a) or sizes["t"] not in (0, a) or not sizes["N"] * sizes["M"]:
-            raise ValueError("the numbers of terms disagree")
+        sizes["f"] = f + a if metadata["is_lifted"] else f
+        axes = Projection.axes().items()
+        arrays = {name: self.array(name, x, sizes) for name, x in axes if name in self.arrays}
+        shape = tuple(int(length) for length in metadata["sensor_shape"])
+        if min(sizes["N"], sizes["M"], *shape) < 1 or math.prod(shape) != len(names):
+            raise ValueError("the sizes disagree")
         parts: dict[str, Any] = {name: kind(metadata[name]) for name, kind in _SCALARS.items()}
         parts |= thetas | arrays
         projection = Projection(
@@ -184,10 +199,10 @@ class _Reader:
             **parts,
         )
         projection.output_map(self.box.centre)
-        np.linalg.cholesky(projection.gram)
+        _require_norms(projection.sensor_norms)
         contents = Contents(
             projection,
-            SensorLayout(names, self.array("positions", "Lx", sizes, finite=False)),
+            SensorLayout(names, self.array("positions", "Lx", sizes, finite=False), shape),
             self.field("corrections", sizes["M"]),
             metadata["states"] and self.field("states", sizes["N"]),
             Report(**metadata["report"]),
@@ -195,6 +210,14 @@ class _Reader:
         )
         repr((contents.report, contents.placement))  # fails on values of the wrong kind
         return contents
+
+
+def _require_norms(norms: SensorNorms) -> None:
+    sizes = norms.scales if isinstance(norms, NormBound) else norms.diagonal()
+    if not (sizes > 0).all():
+        raise ValueError("a sensor has no positive norm")
+    if not isinstance(norms, NormBound):
+        np.linalg.cholesky(norms + _GRAM_ROUNDOFF * np.diag(sizes))
 
 
 def _range(name: str, low: float, high: float, log: bool) -> Range:

@@ -1,156 +1,186 @@
-"""Bounds on the distance between the reduced and the finite-element solution.
+"""The inequalities that bound the distance between the reduced and the finite-element solution.
 
-The manual's page on the method has the proofs. The adjoint and its residuals are divided by λ
-here, so that the same formulas serve λ = ∞.
+The manual's page on the method has the proofs, in these symbols: S = A⁻¹, Q = WSB and t = 1/λ.
+Here the adjoint and the residuals r_u and r_p are divided by λ, so that the same formulas serve
+λ = ∞. Each quantity is one number, or an array for many solutions. Where an assumption fails, a
+bound is NaN until :func:`with_adjoint` makes it infinite.
 """
 
 import math
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Array, combination_norms
-from ..inference.fit import Fit
+from ..core.arrays import Numbers
 from ..inference.results import Norms
-from .projection import combine
-
-if TYPE_CHECKING:
-    from .reduced_system import ReducedResponse
 
 
-_KRYLOV = 4e-14
-
-
-def _size(matrix: Array) -> float:
-    """The Frobenius norm, a cheap upper bound on the operator norm."""
-    return math.sqrt(np.vdot(matrix, matrix))
-
-
-class Residuals:
-    """What the bounds need at one parameter, whatever the readings.
+class Constants(NamedTuple):
+    """Bounds on the forms at one parameter.
 
     Attributes:
-        states: The Riesz coordinates of the residual of each of the response's states.
-        adjoints: The same for its adjoints.
-        corrections: For each adjoint, those of the part of b(·, p) that U_R misses.
-        alpha: The lower bound on the coercivity constant, which certifies only if positive.
+        alpha: The stability factor α ≤ 1/‖S‖, which certifies only if it is positive.
+        gamma_b: γ_b ≥ ‖B‖.
+        gamma_outside: The same on the complement of U_R.
+        slack_a: How far the stored A may be from the truth's, by round-off and interpolation.
     """
 
-    def __init__(self, response: "ReducedResponse") -> None:
-        data, theta_a, theta_b = response.projection, response.theta_a, response.theta_b
-        count, loads = len(response.states), combine(theta_b, data.residual_b)
-        if len(data.residual_transposed):
-            self.states = -response.states @ combine(theta_a, data.residual_a)
-            self.adjoints = -response.adjoints @ combine(theta_a, data.residual_transposed)
-        else:
-            both = np.concatenate([response.states, response.adjoints])
-            images = both.dot(combine(-theta_a, data.residual_a))
-            self.states, self.adjoints = images[:count], images[count:]
-        self.states[0] += response.theta_f.dot(data.residual_f)
-        self.states[1:] += loads
-        self.adjoints += data.residual_sensors
-        self.corrections = None
-        if not data.is_complete:
-            self.corrections = response.adjoints @ combine(theta_b, data.residual_u)
-
-        sizes_b = np.abs(theta_b)
-        self.slack_a = float(np.abs(theta_a).dot(data.slack_a))
-        self.slack_b = float(sizes_b.dot(data.slack_b))
-        self.slack_f = float(np.abs(response.theta_f).dot(data.slack_f))
-        self.slack_f += self.slack_a * data.lift_scale
-        self.alpha = float(data.coercivity(response.mu, theta_a)) - self.slack_a
-        self.gamma_b = float(sizes_b.dot(data.b_norms))
-        if data.is_complete and len(theta_b) > 1:
-            self.gamma_b = float(np.linalg.norm(loads, 2))
-        self.gamma_b += self.slack_b
-        self.gamma_outside = float(sizes_b.dot(data.b_norms_outside))
+    alpha: Numbers
+    gamma_b: Numbers
+    gamma_outside: Numbers
+    slack_a: Numbers
+    slack_b: Numbers
+    slack_f: Numbers
 
 
-class Certificate:
-    """The bounds for one solution, or for several sets of readings with one fit.
+class Gains(NamedTuple):
+    """How residuals turn into errors, whatever the readings and λ.
 
-    Beside each residual r stands a δ: how far the true residual may lie from the computed one.
-    Unlike r, that difference does not vanish on Y_R.
+    Attributes:
+        alpha: As in :class:`Constants`, but NaN unless it is positive.
+        gamma_W: γ_W ≥ ‖W‖.
+        eps_W: ‖WSr‖ ≤ ε_W ‖r‖, for a residual r of the state.
+        eps_B: ‖(SB)ᵀr‖ ≤ ε_B ‖r‖, for a residual r of the adjoint.
+        eps_Q: ε_Q ≥ ‖Q − Q_R‖ on U_R.
+        eta: η ≥ ‖SB‖.
     """
 
-    def __init__(
-        self, fit: Fit, readings: Array, weights: Array, misfit: Array, scaled: Norms
-    ) -> None:
-        response: ReducedResponse = fit.response  # type: ignore[assignment]
-        residuals, metric = response.residuals, fit.metric
-        self._fit, self._response, self._residuals = fit, response, residuals
-        self._smaller = min if misfit.ndim == 1 else np.minimum
-        self._adjoint_residuals = metric.whiten.T.dot(residuals.adjoints)
-        self.r_y = combination_norms(weights, residuals.states)
-        self.r_p = combination_norms(misfit, self._adjoint_residuals)
-        self.r_u = residuals.slack_b * scaled.adjoint
-        if residuals.corrections is not None:
-            self.r_u += combination_norms(misfit, metric.whiten.T @ residuals.corrections)
+    alpha: Numbers
+    gamma_b: Numbers
+    gamma_W: float
+    eps_W: Numbers
+    eps_B: Numbers
+    eps_Q: Numbers
+    eta: Numbers
 
-        gains, relative = metric.roundoff
-        self.delta_y = (
-            residuals.slack_a * scaled.state
-            + residuals.slack_b * scaled.correction
-            + residuals.slack_f
-        )
-        metric_error = (relative + response.projection.roundoff) * scaled.misfit
-        # A solver for the whole optimality system forms λWᵀWy, which can far exceed λWᵀd.
-        pull_error = metric_error + _KRYLOV * metric.norm * scaled.state
-        self.delta_p = residuals.slack_a * scaled.adjoint + metric.norm * pull_error
-        self.delta_d = (np.abs(readings) + np.abs(response.readings[0])).dot(gains) + metric_error
 
-    def _scaled_up(self, u: Any, y: Any, d: Any) -> Norms:
-        """The four bounds, with the adjoint's from the misfit's."""
-        fit = self._fit
-        p = (self.r_p + self.delta_p + fit.metric.norm * d) / self._residuals.alpha
-        return Norms(u, y, d, p * fit.lam if fit.lam < math.inf else p)
+class Residuals(NamedTuple):
+    """The dual norms of the residuals of the three equations.
 
-    def _unbounded(self) -> Norms:
-        return Norms(*[self.r_y * 0 + math.inf] * 4)
+    A δ is how far the true residual may lie from the computed one. Unlike r, that difference does
+    not vanish on Y_R. δ_d is the round-off in the misfit.
+    """
 
-    @cached_property
-    def paper(self) -> Norms:
-        """The bounds of the paper's Theorem 5."""
-        lam, gamma_W = self._fit.lam, self._fit.metric.norm
-        alpha, gamma_b = self._residuals.alpha, self._residuals.gamma_b
-        if not alpha > 0 or lam == math.inf:
-            return self._unbounded()
-        r_y = (self.r_y + self.delta_y) / alpha
-        r_p = lam * (self.r_p + self.delta_p + gamma_W * self.delta_d)
-        p_u, p_d = lam * self.r_u + gamma_b / alpha * r_p, gamma_W * r_y
-        q_u, q_d = 2 * r_p * r_y + lam * p_d**2 / 4, (2 * r_p * r_y + p_u**2 / 4) / lam
-        u = p_u / 2 + (p_u**2 / 4 + q_u) ** 0.5
-        d = p_d / 2 + (p_d**2 / 4 + q_d) ** 0.5 + self.delta_d
-        return self._scaled_up(u, r_y + gamma_b / alpha * u, d)
+    r_u: Numbers
+    r_y: Numbers
+    r_p: Numbers
+    delta_y: Numbers
+    delta_p: Numbers
+    delta_d: Numbers
 
-    @cached_property
-    def best(self) -> Norms:
-        """The smaller of the paper's bounds and of those that are quadratic in the residuals."""
-        fit, residuals, response = self._fit, self._residuals, self._response
-        alpha, gamma_W, t = residuals.alpha, fit.metric.norm, 1 / fit.lam
-        if not alpha > 0:
-            return self._unbounded()
-        states = _size(response.states[1:])
-        R_B, slack_B = _size(residuals.states[1:]), residuals.slack_a * states + residuals.slack_b
-        eps_W = min(gamma_W, _size(self._adjoint_residuals)) / alpha
-        # Outside U_R, zero stands in for the reduced solution, and b itself is the residual.
-        eps_B = min(residuals.gamma_b, math.hypot(R_B, residuals.gamma_outside) + slack_B) / alpha
-        eta = min(residuals.gamma_b / alpha, states + eps_B)
 
-        # s is a lower bound on the min(M, L) singular values of the true Q.
-        modes, patterns = len(fit.modes), fit.patterns.shape[1]
-        s = 0.0
-        if response.complete or modes >= patterns:
-            s = max(s, float(fit.sigma[-1]) - eps_W * R_B - gamma_W * slack_B / alpha)
-        floor_u = t + s * s * (response.complete and modes <= patterns)
-        if floor_u == 0:
-            return self._unbounded()
-        gain = s / (t + s * s) if s * s >= t else 0.5 / math.sqrt(t)
-        damping = t / (t + s * s) if modes >= patterns else 1.0
+class Spectrum(NamedTuple):
+    """What is known of the singular values of the true Q.
 
-        rho = self.r_u + eps_B * self.r_p + eta * self.delta_p
-        sigma = eps_W * self.r_y + gamma_W / alpha * self.delta_y + self.delta_d
-        u = self._smaller(rho / floor_u + gain * sigma, self.paper.correction)
-        d = self._smaller(gain * rho + damping * sigma + self.delta_d, self.paper.misfit)
-        return self._scaled_up(u, (self.r_y + self.delta_y) / alpha + eta * u, d)
+    Attributes:
+        least: s, a lower bound on all min(dim U, L) of them.
+        is_tall: Whether dim U ≤ L, so that QᵀQ ≥ s².
+        is_wide: Whether dim U ≥ L, so that QQᵀ ≥ s².
+    """
+
+    least: Numbers
+    is_tall: bool
+    is_wide: bool
+
+
+class Deltas(NamedTuple):
+    """Δ_u ≥ ‖e_u‖, Δ_y ≥ ‖e_y‖ and Δ_d ≥ ‖e_d‖."""
+
+    u: Numbers
+    y: Numbers
+    d: Numbers
+
+
+def galerkin_gains(
+    constants: Constants, gamma_W: float, states: Numbers, R_B: Numbers, R_W: Numbers | None
+) -> Gains:
+    """The gains that Galerkin orthogonality gives.
+
+        ε_W = min(γ_W, ‖R_W‖) / α,    ε_B = min(γ_b, ‖R_B‖) / α,    ε_Q = ε_W ‖R_B‖,
+
+    and η = min(γ_b / α, ‖S_R B‖ + ε_B). Outside U_R, zero stands in for the reduced solution, and b
+    itself is the residual.
+
+    Args:
+        constants: Of the forms.
+        gamma_W: γ_W.
+        states: At least the norm of S_R B, the reduced response to U_R.
+        R_B: At least the norm of its residual.
+        R_W: The same for the adjoints of T. A model without them takes p = 0 and r_p = Wᵀd, which
+            does not vanish on Y_R. Then ρ = (Q − Q_R)ᵀd, so ε_B is ‖R_B‖ / α and no less.
+    """
+    alpha = np.where(constants.alpha > 0, constants.alpha, np.nan)[()]
+    gamma_b, slack_B = constants.gamma_b, constants.slack_a * states + constants.slack_b
+    eps_W, eps_B = gamma_W / alpha, (np.hypot(R_B, constants.gamma_outside) + slack_B) / alpha
+    if R_W is not None:
+        eps_W, eps_B = np.minimum(eps_W, R_W / alpha), np.minimum(eps_B, gamma_b / alpha)
+    eps_Q = eps_W * R_B + gamma_W * slack_B / alpha
+    eta = np.minimum(gamma_b / alpha, states + eps_B)
+    return Gains(alpha, gamma_b, gamma_W, eps_W, eps_B, eps_Q, eta)
+
+
+def paper_bounds(residuals: Residuals, gains: Gains, lam: float) -> Deltas:
+    """The paper's Theorem 5, which needs a finite λ. With its own, unscaled r_u and r_p,
+
+        ‖e_u‖² ≤ p_u ‖e_u‖ + q_u,   p_u = r_u + γ_b r_p / α,   q_u = 2 r_p r_y / α + λ p_d² / 4,
+        ‖e_d‖² ≤ p_d ‖e_d‖ + q_d,   p_d = γ_W r_y / α,         q_d = (2 r_p r_y / α + p_u² / 4) / λ,
+
+    and ‖e_y‖ ≤ (r_y + γ_b Δ_u) / α.
+    """
+    if lam == math.inf:
+        return Deltas(*[residuals.r_y * math.nan] * 3)
+    alpha, gamma_b, gamma_W = gains.alpha, gains.gamma_b, gains.gamma_W
+    r_y = residuals.r_y + residuals.delta_y
+    r_p = lam * (residuals.r_p + residuals.delta_p + gamma_W * residuals.delta_d)
+    p_u, p_d = lam * residuals.r_u + gamma_b * r_p / alpha, gamma_W * r_y / alpha
+    product = 2 * r_p * r_y / alpha
+    u = _larger_root(p_u, product + lam * p_d**2 / 4)
+    d = _larger_root(p_d, (product + p_u**2 / 4) / lam)
+    return Deltas(u, (r_y + gamma_b * u) / alpha, d + residuals.delta_d)
+
+
+def _larger_root(p: Numbers, q: Numbers) -> Numbers:
+    """The largest x with x² ≤ px + q."""
+    return p / 2 + (p**2 / 4 + q) ** 0.5
+
+
+def sharp_bounds(
+    residuals: Residuals, gains: Gains, spectrum: Spectrum, lam: float, paper: Deltas
+) -> Deltas:
+    """The bounds that are quadratic in the residuals, or the paper's where those are smaller.
+
+    With ρ = r_u + ε_B r_p, σ = ε_W r_y, and g the largest x / (t + x²) for x ≥ s,
+
+        ‖e_u‖ ≤ ρ / (t + s²) + g σ,    ‖e_d‖ ≤ g ρ + σ t / (t + s²),    ‖e_y‖ ≤ r_y / α + η Δ_u.
+
+    The first s² counts only if Q is tall, and the second only if it is wide.
+    """
+    r_u, r_y, r_p, delta_y, delta_p, delta_d = residuals
+    t, s = 1 / lam, spectrum.least
+    if t == 0:
+        s = np.where(spectrum.is_tall & (s > 0), s, np.nan)[()]
+    peak = np.maximum(s, math.sqrt(t))
+    g = peak / (t + peak**2)
+    rho = r_u + gains.eps_B * r_p + gains.eta * delta_p
+    sigma = gains.eps_W * r_y + gains.gamma_W / gains.alpha * delta_y + delta_d
+    u = rho / (t + s**2 if spectrum.is_tall or t == 0 else t) + g * sigma
+    d = g * rho + sigma * (t / (t + s**2) if spectrum.is_wide else 1.0) + delta_d
+    u, d = np.fmin(u, paper.u), np.fmin(d, paper.d)
+    return Deltas(u, (r_y + delta_y) / gains.alpha + gains.eta * u, d)
+
+
+def with_adjoint(
+    deltas: Deltas, residuals: Residuals, gains: Gains, lam: float, apart: Numbers
+) -> Norms[Numbers]:
+    """All four bounds, by ‖e_p‖ ≤ λ (r_p + γ_W Δ_d) / α.
+
+    ``apart`` is the distance of the reported adjoint from the one whose residual is r_p.
+    """
+    p = (residuals.r_p + residuals.delta_p + gains.gamma_W * deltas.d) / gains.alpha + apart
+    bounds = np.fmin(np.array([*deltas, p * adjoint_scale(lam)]), np.inf)  # NaN becomes infinite
+    return Norms(*(bounds.tolist() if bounds.ndim == 1 else bounds))
+
+
+def adjoint_scale(lam: float) -> float:
+    """What takes p / λ to the adjoint that users see, which for λ = ∞ is that limit."""
+    return lam if lam < math.inf else 1.0

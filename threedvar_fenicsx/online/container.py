@@ -14,7 +14,7 @@ from numpy.lib import format as npy
 from ..core.files import FilePath, atomic_write
 
 FORMAT = "threedvar-fenicsx"
-VERSION = 1
+VERSION = 2
 MAX_UNPACKED = 8 * 2**30
 MAX_METADATA = 64 * 2**20
 

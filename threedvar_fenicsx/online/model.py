@@ -1,33 +1,30 @@
 """The reduced model."""
 
-import math
 import warnings
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.arrays import Array
-from ..core.errors import AccuracyWarning
+from ..core.errors import AccuracyWarning, checked_tol
 from ..core.files import FilePath
-from ..core.parameters import Training, Values
-from ..core.sensor_layout import PerSensor, SensorLayout, checked_readings
+from ..core.parameters import COARSE_TRAINING, ManyValues, Training, Values
+from ..core.sensor_layout import ManySets, OneSet, PerSensor
 from ..core.text import describe, numbers
+from ..inference.arguments import known_sets, measured
 from ..inference.assimilator import Problem
-from ..inference.estimation import Search
-from ..inference.fit import Fit
-from ..inference.metric import Data
-from ..inference.regularisation import Lam, checked_lam
-from ..inference.spans import Span, pair_beta
+from ..inference.regularisation import Lam, setting_at
+from ..inference.spans import Span, error_rows, pair_beta
+from ..inference.system import Setting
 from . import archive
-from .batch import Group, SolutionBatch, groups_of
+from .batch import SolutionBatch
 from .condense import condensed
+from .contents import Contents
 from .fields import Field
-from .projection import Projection
-from .reduced_system import ReducedResponse
-from .report import PlacementReport, Report
-from .solution import ReducedSolution
+from .reduced_system import ReducedSystem
+from .solution import ReducedSolution, nodal_vectors
 from .vtu import write_vtu
 
 
@@ -53,56 +50,76 @@ class ReducedStability(NamedTuple):
         return numbers({name: value for name, value in self._asdict().items() if value is not None})
 
 
-class ReducedModel(Problem[ReducedSolution]):
+class ReducedModel(Problem[ReducedSystem, ReducedSolution]):
     """A certified reduced model, as :func:`reduce` and :func:`load` give it.
 
-    Solving and estimating use no mesh and no communication, so any rank may do them alone.
+    Solving and estimating use no mesh and no communication, so any rank or thread may do them
+    alone. The model and its results can be pickled, which leaves out a distributed mesh.
 
     Attributes:
         report: The tolerance that was reached.
         placement: How the sensors were placed, or None if they were given.
     """
 
-    def __init__(
-        self,
-        projection: Projection,
-        sensors: SensorLayout,
-        corrections: Field,
-        states: Field | None,
-        report: Report,
-        placement: PlacementReport | None,
-    ) -> None:
-        super().__init__(projection.box, sensors, projection.gram, projection.output_map.names)
-        self._projection, self._corrections, self._states = projection, corrections, states
-        self.report, self.placement = report, placement
-        self._factorisation: tuple[Any, Any, Any] = (None, None, None)
-        self._last_response: tuple[bytes, ReducedResponse] | None = None
-        self._last_fit: Fit | None = None
+    def __init__(self, contents: Contents) -> None:
+        super().__init__(ReducedSystem(contents))
+        self.report, self.placement = contents.report, contents.placement
+
+    def __reduce__(self) -> tuple[type, tuple[Contents]]:
+        return ReducedModel, (self.system.contents.portable(),)
 
     @property
     def size(self) -> int:
         """dim Y_R."""
-        return int(self._projection.a.shape[1])
+        return int(self.system.projection.a.shape[1])
 
     @property
     def correction_size(self) -> int:
         """dim U_R."""
-        return int(self._projection.b.shape[1])
+        return int(self.system.projection.b.shape[1])
 
+    @overload
     def solve(
         self,
-        readings: PerSensor,
+        readings: OneSet,
         *,
         mu: Values | None = None,
         lam: Lam,
         noise: PerSensor | None = None,
-    ) -> Any:
+    ) -> ReducedSolution: ...
+    @overload
+    def solve(
+        self,
+        readings: ManySets,
+        *,
+        mu: ManyValues | None = None,
+        lam: Lam,
+        noise: PerSensor | None = None,
+    ) -> SolutionBatch: ...
+    @overload
+    def solve(
+        self,
+        readings: PerSensor,
+        *,
+        mu: ManyValues | None = None,
+        lam: Lam,
+        noise: PerSensor | None = None,
+    ) -> ReducedSolution | SolutionBatch: ...
+    def solve(
+        self,
+        readings: PerSensor,
+        *,
+        mu: ManyValues | None = None,
+        lam: Lam,
+        noise: PerSensor | None = None,
+    ) -> ReducedSolution | SolutionBatch:
         """Assimilate readings at known parameters.
 
         Args:
             readings: One value per sensor, in order or by name, with NaN for one that failed; or
-                a 2-D array with a set of readings per row.
-            mu: The value of each parameter, by name.
+                a 2-D array with a set of readings per row. A grid of sensors takes an image too.
+            mu: The value of each parameter, by name. An array gives a value per set of readings
+                or, with one set, a sweep.
             lam: λ, the trust in the readings against the model. ``inf`` gives the PBDW limit.
                 ``"auto"`` chooses it by the discrepancy principle if ``noise`` is given, and by
                 cross-validation otherwise.
@@ -110,30 +127,23 @@ class ReducedModel(Problem[ReducedSolution]):
                 weighted by it, as in classical 3D-VAR.
 
         Returns:
-            A :class:`ReducedSolution`, or for a 2-D array a :class:`SolutionBatch`.
+            A :class:`ReducedSolution`, or for many sets or parameters a :class:`SolutionBatch`.
         """
-        values = checked_readings(readings, self.sensors.names)
-        point, given = self.parameters.vector(mu), checked_lam(lam)
-        if values.ndim == 1:
-            return self._solve(self._data(values, noise), point, given)
-
-        def solve_rows(rows: Group) -> ReducedSolution:
-            return self._solve(self._data(values[rows], noise), point, given)
-
-        groups = groups_of(values)
-        solve_rows(0)  # bad input is refused now, not on first use
-        groups = groups if given else list(range(len(values)))
-        return SolutionBatch(self.parameters.named(point), groups, len(values), solve_rows)
+        system = self.system
+        given, point = measured(self.sensors, readings, noise, lam), self.parameters.vectors(mu)
+        if given.readings.ndim == 2 or point.ndim == 2:
+            return SolutionBatch(system, given, point)
+        data = system.weigh(given.readings, given.noise)
+        return ReducedSolution(system, setting_at(system, data, point, given.lam))
 
     def forward(self, mu: Values | None = None, correction: ArrayLike | None = None) -> Array:
         """What the sensors would read, for given parameters and coefficients of the correction."""
-        readings, basis = (
-            self._respond(self.parameters.vector(mu)).readings,
-            self._corrections.basis,
-        )
+        readings = self.system.respond(self.parameters.vector(mu)).readings
+        field = self.system.contents.corrections
+        basis = field.basis
         if correction is None:
             return readings[0].copy()
-        if not self._corrections.is_plain or self._corrections.drawing:
+        if not field.is_plain or field.drawing:
             raise ValueError("For a correction in a function space, use the truth's forward.")
         values = np.array(correction, dtype=float, ndmin=1)
         if values.shape != basis.shape[1:] or not np.isfinite(values).all():
@@ -148,24 +158,27 @@ class ReducedModel(Problem[ReducedSolution]):
 
         They are Functions, or finite-element vectors for a model loaded without its space.
         """
-        for name, vector in self._vectors(solution).items():
-            setattr(solution, name, self._state_field().wrap(vector, name))
+        for name, vector in nodal_vectors(self.system, solution).items():
+            setattr(solution, name, self.system.contents.state_field().wrap(vector, name))
         return solution
 
     def stability(self, mu: Values | None = None, nu: Values | None = None) -> ReducedStability:
         """η and β_T of the reduced model at ``mu``, and with ``nu`` also β_T(μ, ν)."""
-        response, whiten = self._respond(self.parameters.vector(mu)), self._plain_metric.whiten
-        constants, residuals = response.observability(self._plain_metric), response.residuals
+        system, metric = self.system, self.system.weighting.plain
+        response = system.respond(self.parameters.vector(mu))
+        constants, seen = response.constants, response.observability(metric)
         bound, pair, states = 0.0, None, response.states[1:]
-        if residuals.alpha > 0:
-            slack = residuals.slack_a * constants.eta_max + residuals.slack_b
-            errors = 2**0.5 * np.hstack([residuals.states[1:], slack * np.eye(len(states))])
-            seen = response.readings[1:] @ whiten
-            bound = float(Span.of(states).beta_lower_bound(seen, errors / residuals.alpha))
+        if constants.alpha > 0:
+            slack = (constants.slack_a * seen.eta_max + constants.slack_b) * np.eye(len(states))
+            errors = error_rows(response.factor.state_residuals[1:], slack) / constants.alpha
+            bound = float(Span.of(states).beta_lower_bound(response.seen(metric)[1:], errors))
         if nu is not None:
-            other = self._respond(self.parameters.vector(nu))
-            pair = pair_beta(response.states, other.states, self._projection.sensors.T @ whiten)
-        return ReducedStability(*constants[:3], bound, pair, residuals.alpha, residuals.gamma_b)
+            other = system.respond(self.parameters.vector(nu))
+            pair = pair_beta(response.states, other.states, response.sensors(metric).on_basis)
+        alpha, gamma_b = float(constants.alpha), float(constants.gamma_b)
+        return ReducedStability(
+            seen.eta_min, seen.eta_max, seen.beta_T, bound, pair, alpha, gamma_b
+        )
 
     def condense(
         self,
@@ -187,9 +200,9 @@ class ReducedModel(Problem[ReducedSolution]):
             noise: As for :meth:`solve`.
             training: As for :func:`reduce`.
         """
-        sets, weight = self._known_readings(readings, lam, noise)
-        points = self.parameters.training(training, 441)
-        small = condensed(self, sets, weight, points, checked_tol(tol))
+        known = known_sets(self.system, readings, noise, lam)
+        points = self.parameters.training(training, COARSE_TRAINING)
+        small = ReducedModel(condensed(self.system, known, points, checked_tol(tol)))
         if shortfall := small.report.shortfall:
             warnings.warn(f"tol was not reached: {shortfall}.", AccuracyWarning, stacklevel=2)
         return small
@@ -202,17 +215,17 @@ class ReducedModel(Problem[ReducedSolution]):
             fields: Whether to include the mesh and the basis of the state, which
                 :meth:`reconstruct` and :meth:`write_vtu` need. By default they are, up to 256 MB.
         """
+        contents = self.system.contents
         if fields is None:
-            fields = self._states is not None and self._states.is_saved_by_default()
-        states = self._state_field().gathered() if fields else None
-        corrections = self._corrections.gathered()
+            fields = contents.states is not None and contents.states.is_saved_by_default()
+        states = contents.state_field().gathered() if fields else None
+        corrections = contents.corrections.gathered()
 
         def write() -> None:
             assert corrections is not None
-            parts = self._projection, self.sensors, corrections, states, self.report, self.placement
-            archive.write(path, archive.Contents(*parts))
+            archive.write(path, contents._replace(corrections=corrections, states=states))
 
-        (self._states or self._corrections).once(write)
+        (contents.states or contents.corrections).once(write)
 
     def write_vtu(self, path: FilePath, solution: ReducedSolution) -> None:
         """Write the fields for ParaView. Collective for a model on a mesh.
@@ -220,83 +233,33 @@ class ReducedModel(Problem[ReducedSolution]):
         The file has the state, the adjoint and, with ``noise``, the state's standard deviation. A
         correction in a function space goes beside it, to ``<name>_correction.vtu``.
         """
-        vectors = self._vectors(solution)
-        if solution._data.metric.has_noise:
-            vectors["state_std"] = solution.std._of(lambda response: response.nodal_states())
-        _draw(Path(path), self._state_field(), vectors)
-        if not self._corrections.is_plain or self._corrections.drawing:
+        vectors, corrections = (
+            nodal_vectors(self.system, solution),
+            self.system.contents.corrections,
+        )
+        if solution.has_noise:
+            vectors["state_std"] = solution.std.of(lambda response: response.nodal_states())
+        _draw(Path(path), self.system.contents.state_field(), vectors)
+        if not corrections.is_plain or corrections.drawing:
             beside = Path(path).with_name(f"{Path(path).stem}_correction.vtu")
-            _draw(beside, self._corrections, {"correction": solution._u @ self._corrections.basis})
+            _draw(beside, corrections, {"correction": solution.u @ corrections.basis})
 
-    def _vectors(self, solution: ReducedSolution) -> dict[str, Array]:
-        if not isinstance(solution, ReducedSolution) or solution._problem is not self:
-            raise ValueError(
-                "Expected one solution from this very model's solve or estimate, not a truth's or "
-                "another model's. From a batch, take batch[i]."
-            )
-        field = self._state_field()
-        state = solution._weights @ solution._response.states
-        adjoint = solution._adjoint_scale * solution._misfit @ solution._adjoints
-        return {"state": state @ field.basis + field.offset, "adjoint": adjoint @ field.basis}
-
-    def _state_field(self) -> Field:
-        if self._states is None:
-            raise ValueError(
-                "This model was saved without its mesh and basis. Save with fields=True."
-            )
-        return self._states
-
-    def _on_subspace(self, basis: Array, report: Report, with_fields: bool) -> "ReducedModel":
-        projection, states = self._projection.restricted(basis), None
-        if with_fields:
-            projection = projection.compressed()
-            states = self._states and self._states.own(basis @ self._states.basis)
-        return ReducedModel(
-            projection, self.sensors, self._corrections, states, report, self.placement
-        )
-
-    def _respond(self, mu: Array) -> ReducedResponse:
-        key, last = mu.tobytes(), self._last_response
-        if last is None or last[0] != key:
-            last = self._last_response = key, ReducedResponse(self, mu)
-        return last[1]
-
-    def _respond_to_all(self, mu: Array) -> ReducedResponse:
-        raise ValueError(
-            "The posterior spreads over all of U, but this model holds only a part. Use std, or "
-            "the truth problem's posterior_std."
-        )
-
-    def _solution(self, data: Data, mu: Array, lam: float, search: Search) -> ReducedSolution:
-        response, fit = self._respond(mu), self._last_fit
-        if not (fit and fit.response is response and fit.metric is data.metric and fit.lam == lam):
-            fit = self._last_fit = Fit(response, data.metric, lam)
-        return ReducedSolution(self, data, response, fit, search)
-
-    def _as_correction(self, values: Array) -> Any:
-        return self._corrections.wrap(values, "correction")
-
-    def _as_state(self, values: Array) -> Any:
-        return self._state_field().wrap(values, "state")
+    def _solution(self, setting: Setting) -> ReducedSolution:
+        return ReducedSolution(self.system, setting)
 
     def __repr__(self) -> str:
-        part = "" if self._projection.is_complete else " (a part of U)"
+        projection = self.system.projection
+        part = "" if projection.is_complete else " (a part of U)"
+        space = "" if projection.has_adjoints else " (no adjoints)"
         lines = {
             "parameters": str(self.parameters),
             "sensors": repr(self.sensors)[1:-1],
             "outputs": ", ".join(self.output_names),
-            "size": f"dim Y_R = {self.size}, dim U_R = {self.correction_size}{part}",
-            "coercivity": self._projection.coercivity.method,
+            "size": f"dim Y_R = {self.size}{space}, dim U_R = {self.correction_size}{part}",
+            "coercivity": projection.coercivity.method,
         }
-        lines |= self.report._summary() | (self.placement._summary() if self.placement else {})
+        lines |= self.report.summary() | (self.placement.summary() if self.placement else {})
         return describe("ReducedModel", lines)
-
-
-def checked_tol(tol: Any) -> float:
-    """A relative tolerance as a float."""
-    if not isinstance(tol, int | float | np.number) or not 0 < tol < math.inf:
-        raise ValueError(f"tol must be a positive number, such as 1e-5, not {tol!r}.")
-    return float(tol)
 
 
 def _draw(path: Path, field: Field, vectors: dict[str, Array]) -> None:

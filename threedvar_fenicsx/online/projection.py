@@ -1,16 +1,17 @@
 """The arrays of a reduced model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Annotated, Any
 
 import numpy as np
-from scipy.linalg import lapack
 
 from ..core.arrays import Array
 from ..core.coefficients import Coefficients
 from ..core.output_map import OutputMap
 from ..core.parameters import ParameterBox
+from ..inference.metric import NormBound, SensorNorms
+from .galerkin import ReducedOperator, Thetas
 from .lower_bounds import Coercivity
 
 
@@ -21,9 +22,6 @@ class Projection:
     The axes are: N for Y_R, M for U_R, L for the sensors, a, b and f for affine terms, T for the
     outputs' terms, and K and J for orthonormal bases of Riesz representatives in Y and in U. A
     ``residual`` array holds coordinates in these, so a dual norm is a Euclidean norm.
-
-    With Dirichlet values, the terms −a_q(lift, ·) follow those of f. If a is symmetric,
-    ``residual_transposed`` is empty (the axis t, otherwise as long as a).
     """
 
     box: ParameterBox
@@ -33,6 +31,9 @@ class Projection:
     output_map: OutputMap
     coercivity: Coercivity
     is_complete: bool  # whether U_R = U
+    is_symmetric: bool
+    is_lifted: bool  # whether the terms −a_q(lift, ·) follow those of f
+    has_adjoints: bool  # whether Y_R was built for the sensors' adjoints too
     lift_norm: float
     lift_scale: float
     roundoff: float
@@ -42,17 +43,13 @@ class Projection:
     f: Annotated[Array, "fN"]
     sensors: Annotated[Array, "LN"]
     sensor_offsets: Annotated[Array, "L"]
-    gram: Annotated[Array, "LL"]
     outputs: Annotated[Array, "TN"]
     output_offsets: Annotated[Array, "T"]
     output_norms: Annotated[Array, "T"]
 
     residual_a: Annotated[Array, "aNK"]
-    residual_transposed: Annotated[Array, "tNK"]
     residual_b: Annotated[Array, "bMK"]
     residual_f: Annotated[Array, "fK"]
-    residual_sensors: Annotated[Array, "LK"]
-    residual_u: Annotated[Array, "bNJ"]  # b(·, ζ), less its part in U_R
     b_norms: Annotated[Array, "b"]
     b_norms_outside: Annotated[Array, "b"]  # on the complement of U_R
 
@@ -61,37 +58,74 @@ class Projection:
     slack_b: Annotated[Array, "b"]
     slack_f: Annotated[Array, "f"]
 
+    # One of these two: see SensorNorms.
+    gram: Annotated[Array | None, "LL"] = None
+    sensor_scales: Annotated[Array | None, "L"] = None
+
+    # Only with adjoints; the second only if a is not symmetric, the third only if U_R ≠ U.
+    residual_sensors: Annotated[Array | None, "LK"] = None
+    residual_transposed: Annotated[Array | None, "aNK"] = None
+    residual_u: Annotated[Array | None, "bNJ"] = None  # b(·, ζ), less its part in U_R
+
+    def __post_init__(self) -> None:
+        needed = {
+            "gram": self.sensor_scales is None,
+            "residual_sensors": self.has_adjoints,
+            "residual_transposed": self.has_adjoints and not self.is_symmetric,
+            "residual_u": self.has_adjoints and not self.is_complete,
+        }
+        for name, is_needed in needed.items():
+            if is_needed != (getattr(self, name) is not None):
+                raise ValueError(f"no entry {name!r}" if is_needed else f"{name} is out of place")
+
     @classmethod
     def axes(cls) -> dict[str, str]:
         """The axes of each array."""
         hints = cls.__annotations__.items()
         return {name: hint.__metadata__[0] for name, hint in hints if hasattr(hint, "__metadata__")}
 
+    def arrays(self) -> dict[str, Array]:
+        """Those that this model has."""
+        return {name: array for name in self.axes() if (array := getattr(self, name)) is not None}
+
     @cached_property
-    def packed_a(self) -> Array:
-        """Half of each symmetric term, in LAPACK's rectangular full packed format."""
-        return np.array([lapack.dtrttf(term.T, uplo="L")[0] for term in self.a])
+    def operator(self) -> ReducedOperator:
+        return ReducedOperator(*(getattr(self, field.name) for field in fields(ReducedOperator)))
+
+    @property
+    def sensor_norms(self) -> SensorNorms:
+        if self.gram is not None:
+            return self.gram
+        assert self.sensor_scales is not None
+        return NormBound(self.sensor_scales)
+
+    def thetas(self, mu: Array) -> Thetas:
+        """The coefficients at one parameter vector, or at each row."""
+        return self._with_lifting(mu, self.theta_a(mu), self.theta_b(mu), self.theta_f(mu))
+
+    def slopes(self, mu: Array) -> Thetas:
+        """Their derivatives at one parameter vector, with a row per parameter."""
+        forms = self.theta_a, self.theta_b, self.theta_f
+        return self._with_lifting(mu, *(theta.jacobian(mu) for theta in forms))
+
+    def _with_lifting(self, mu: Array, a: Array, b: Array, f: Array) -> Thetas:
+        return Thetas(mu, a, b, np.concatenate([f, a], axis=-1) if self.is_lifted else f)
 
     def restricted(self, basis: Array) -> "Projection":
         """The model on the subspace of Y_R that has these orthonormal rows."""
         changed: dict[str, Any] = {}
-        for name, axes in self.axes().items():
-            array = getattr(self, name)
-            for axis in (index for index, letter in enumerate(axes) if letter == "N"):
+        for name, array in self.arrays().items():
+            for axis in (index for index, letter in enumerate(self.axes()[name]) if letter == "N"):
                 array = np.moveaxis(np.tensordot(basis, array, (1, axis)), 0, axis)
             changed[name] = np.ascontiguousarray(array)
         return replace(self, **changed)
 
     def compressed(self) -> "Projection":
         """The same model, with only as many Riesz coordinates as its terms need."""
-        arrays = {n: getattr(self, n) for n, axes in self.axes().items() if axes.endswith("K")}
+        arrays = {name: x for name, x in self.arrays().items() if self.axes()[name].endswith("K")}
         rows = np.vstack([array.reshape(-1, array.shape[-1]) for array in arrays.values()])
         if len(rows) >= rows.shape[1]:
             return self
         rotation = np.linalg.qr(rows.T).Q
-        return replace(self, **{name: array @ rotation for name, array in arrays.items()})
-
-
-def combine(theta: Array, terms: Array) -> Array:
-    """Σ θ_q terms[q]."""
-    return theta.dot(terms.reshape(len(terms), -1)).reshape(terms.shape[1:])
+        rotated: dict[str, Any] = {name: array @ rotation for name, array in arrays.items()}
+        return replace(self, **rotated)

@@ -1,102 +1,76 @@
-"""The reduced model's response at one parameter: one N × N factorisation."""
+"""A reduced model as the inference sees it."""
 
+import hashlib
+from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING
 
-import numpy as np
-from scipy.linalg import lapack
-
-from ..core.arrays import Array
-from ..inference.response import Response
-from .bounds import Residuals
-from .projection import combine
-
-if TYPE_CHECKING:
-    from .model import ReducedModel
+from ..core.arrays import Array, Function
+from ..core.recent import Recent
+from ..inference.system import Setting
+from ..inference.weighting import Data, Weighting
+from .contents import Contents
+from .coordinates import Coordinates, ReducedFit
+from .reduced_response import ReducedResponse, sensor_span
 
 
-class ReducedResponse(Response):
-    """The reduced forward solutions for the source and for the basis of U_R.
+class ReducedSystem:
+    """The :class:`System` of a reduced model. Threads may share it.
 
-    Attributes:
-        states: Their coordinates in Y_R.
+    It remembers its last response and fit, since readings often come one by one at the same μ.
     """
 
-    def __init__(self, rom: "ReducedModel", mu: Array) -> None:
-        data = self.projection = rom._projection
-        self.mu, self.complete, self._rom = mu, data.is_complete, rom
-        self.theta_a, self.theta_b = data.theta_a(mu), data.theta_b(mu)
-        self.theta_f = self._with_lifting(data.theta_f(mu), self.theta_a)
-        loads = np.empty((1 + data.b.shape[1], data.b.shape[2]))
-        loads[0], loads[1:] = self.theta_f.dot(data.f), combine(self.theta_b, data.b)
-        self.states = self._solve(loads, transpose=False)
-        self.readings = self.states.dot(data.sensors.T)
-        self.readings[0] += data.sensor_offsets
+    is_local = True
 
-    def _with_lifting(self, of_f: Array, of_a: Array) -> Array:
-        if of_f.shape[-1] == len(self.projection.f):
-            return of_f
-        return np.concatenate([of_f, of_a], axis=-1)
+    def __init__(self, contents: Contents) -> None:
+        self.contents, self.projection = contents, contents.projection
+        self.box, self.sensors = self.projection.box, contents.sensors
+        self.output_names = self.projection.output_map.names
+        self.weighting = Weighting(
+            self.sensors.names, self.projection.sensor_norms, sensor_span(self.projection)
+        )
+        self._response, self._fit = Recent[ReducedResponse](), Recent[ReducedFit]()
 
-    def _solve(self, loads: Array, transpose: bool) -> Array:
-        """Solve for each row, in place. LAPACK sees every array here as its transpose."""
-        data, size = self.projection, loads.shape[1]
-        owner, factor, pivots = self._rom._factorisation
-        if owner is not self.mu:
-            if len(data.residual_transposed):
-                matrix = combine(self.theta_a, data.a).T
-                factor, pivots, failed = lapack.dgetrf(matrix, overwrite_a=1)
-            else:
-                matrix, pivots = self.theta_a.dot(data.packed_a), None
-                factor, failed = lapack.dpftrf(size, matrix, uplo="L", overwrite_a=1)
-            if failed:
-                raise ValueError(
-                    f"The form a is not coercive at {data.box.describe(self.mu)}. "
-                    "Narrow the parameters' ranges."
-                )
-            # The model keeps the latest alone, so that stored solutions stay small.
-            self._rom._factorisation = self.mu, factor, pivots
-        if pivots is None:
-            return lapack.dpftrs(size, factor, loads.T, uplo="L", overwrite_b=1)[0].T
-        return lapack.dgetrs(factor, pivots, loads.T, trans=not transpose, overwrite_b=1)[0].T
+    def __reduce__(self) -> tuple[type, tuple[Contents]]:
+        return ReducedSystem, (self.contents.portable(),)
+
+    def agreed[T: tuple[object, ...]](self, check: Callable[[], T]) -> T:
+        return check()
+
+    def weigh(self, readings: Array, noise: Array | None) -> Data:
+        return self.weighting.data(readings, noise)
+
+    def respond(self, mu: Array) -> ReducedResponse:
+        if mu.ndim == 2:
+            return ReducedResponse(self.contents, mu)
+        return self._response.get(mu.tobytes(), lambda: ReducedResponse(self.contents, mu))
+
+    def respond_to_all(self, mu: Array) -> ReducedResponse:
+        raise ValueError(
+            "The posterior spreads over all of U, but this model holds only a part. Use std, or "
+            "the truth problem's posterior_std."
+        )
+
+    def as_correction(self, values: Array) -> Array | Function:
+        return self.contents.corrections.wrap(values, "correction")
+
+    def as_state(self, values: Array) -> Array | Function:
+        return self.contents.state_field().wrap(values, "state")
+
+    def fit(self, setting: Setting) -> ReducedFit:
+        """The fit at a setting, which may have a row of parameters per set of readings."""
+        metric, mu, lam = setting.data.metric, setting.mu, setting.lam
+        if mu.ndim == 2:
+            return ReducedFit(self.respond(mu), metric, lam)
+        key = mu.tobytes(), metric, lam
+        return self._fit.get(key, lambda: ReducedFit(self.respond(mu), metric, lam))
+
+    def solve(self, setting: Setting) -> Coordinates:
+        return Coordinates(self.fit(setting), setting.data)
 
     @cached_property
-    def adjoints(self) -> Array:
-        """The reduced adjoint solution for each sensor."""
-        return self._solve(self.projection.sensors.copy(), transpose=True)
-
-    @cached_property
-    def residuals(self) -> Residuals:
-        return Residuals(self)
-
-    @cached_property
-    def output_weights(self) -> Array:
-        return self.projection.output_map(self.mu)
-
-    def derivatives(self) -> Array:
-        data, adjoints = self.projection, self.adjoints.T
-        slopes_a = data.theta_a.jacobian(self.mu)
-        slopes_f = self._with_lifting(data.theta_f.jacobian(self.mu), slopes_a)
-
-        def along(slopes: Array, terms: Array) -> Array:
-            return slopes.dot(terms.reshape(len(terms), -1)).reshape(-1, *terms.shape[1:])
-
-        loads = -along(slopes_a, self.states @ data.a.mT)
-        loads[:, 0] += slopes_f @ data.f
-        loads[:, 1:] += along(data.theta_b.jacobian(self.mu), data.b)
-        return loads @ adjoints
-
-    def corrections(self) -> Array:
-        basis = self._rom._corrections.basis
-        return np.vstack([np.zeros(basis.shape[1]), basis])
-
-    def outputs(self) -> Array:
-        terms = self.states @ self.projection.outputs.T
-        terms[0] += self.projection.output_offsets
-        return terms @ self.output_weights
-
-    def nodal_states(self) -> Array:
-        return self.states @ self._rom._state_field().basis
-
-    def state_coordinates(self) -> Array:
-        return self.states[1:]
+    def fingerprint(self) -> bytes:
+        """The same for copies of one model, so that they take each other's solutions."""
+        data, digest = self.projection, hashlib.blake2b()
+        for array in (data.a, data.b, data.f, data.sensors):
+            digest.update(array.tobytes())
+        return digest.digest()

@@ -27,7 +27,7 @@ class Report:
         """The largest of the errors."""
         return max(self.errors.values())
 
-    def _summary(self) -> dict[str, str]:
+    def summary(self) -> dict[str, str]:
         return {
             "tolerance": f"{self.tol:g}; on fresh parameters: {numbers(self.errors, 2)}",
             "NOT REACHED": self.shortfall or "",
@@ -35,7 +35,7 @@ class Report:
         }
 
     def __repr__(self) -> str:
-        return describe("Report", self._summary())
+        return describe("Report", self.summary())
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,11 +61,11 @@ class PlacementReport:
         """The β that was reached: for pairs, if they were asked for."""
         return (self.pair_history or self.history)[-1]
 
-    def _summary(self) -> dict[str, str]:
+    def summary(self) -> dict[str, str]:
         text = f"β_T ≥ {self.history[-1]:.4g} (truth: ≥ {self.beta_T_lb:.4g})"
         if self.pair_history:
             text += f", for pairs ≥ {self.beta:.4g}"
         return {"placement": text + ("" if self.reached else "; TARGET NOT REACHED")}
 
     def __repr__(self) -> str:
-        return describe(f"PlacementReport for {len(self.history)} sensors", self._summary())
+        return describe(f"PlacementReport for {len(self.history)} sensors", self.summary())

@@ -22,7 +22,7 @@ from ..core.arrays import EPS, Array
 from ..core.errors import ConvergenceError
 from ..distributed.parallel import total
 from ..distributed.space import Space
-from ..inference.metric import Data
+from ..inference.weighting import Data
 from .discretisation import Discretisation, Forward
 from .linear import RTOL, LinearSolver, require_converged
 from .observation import Observation
@@ -82,11 +82,11 @@ class _System:
 
     def whitened(self, readings: Array) -> Array:
         """C⁻¹m."""
-        return readings @ self.data.metric.whiten
+        return self.data.metric.whiten(readings)
 
     def pull(self, readings: Array) -> Array:
         """λWᵀC⁻¹m."""
-        return self.sensors.spread(self.lam * self.data.metric.whiten @ self.whitened(readings))
+        return self.sensors.spread(self.lam * self.data.metric.whole.pull(self.whitened(readings)))
 
     def residual(self, x: _Triple, loads: _Triple, readings: Array) -> _Triple:
         """What x leaves of the loads and of the readings' pull."""

@@ -1,14 +1,21 @@
 """Sensors as functionals on Y."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Array, first_dependent
+from ..core.arrays import Array
 from ..distributed.parallel import total
+from ..inference.metric import NormBound, SensorNorms
+from ..inference.weighting import MOST_FOR_GRAM
 from ..model.sensors import Sensors
 from .discretisation import Discretisation
+from .spectrum import largest
 
 _BLOCK = 32  # Riesz representatives held at once
+_EIGENVALUE_MARGIN = 1e-3  # ten times the eigensolver's tolerance
+_BLIND = 1e-9  # the least share of a sensor's weights on free entries that is more than round-off
 
 
 class Functionals:
@@ -30,7 +37,7 @@ class Functionals:
         sizes = sparse.csr_array((np.abs(rows.data), rows.indices, rows.indptr), shape=rows.shape)
         free = problem.Y.masked(np.ones(problem.Y.size))
         on_free, on_all = total(problem.comm, [sizes @ free, sizes @ np.ones_like(free)])
-        self.blind = on_free <= 1e-9 * on_all
+        self.blind = on_free <= _BLIND * on_all
 
     def read(self, vectors: Array) -> Array:
         """G times a vector of Y, or times each row."""
@@ -46,11 +53,11 @@ class Functionals:
 
 
 class Observation(Functionals):
-    """Sensors that are checked to be independent.
+    """Sensors that each see something. They may depend on each other, as twins do.
 
     Attributes:
-        gram: G X⁻¹ Gᵀ.
         offsets: What the sensors read on the Dirichlet lifting.
+        norms: Their Gram matrix or, for very many, a bound on it.
     """
 
     def __init__(self, problem: Discretisation, sensors: Sensors) -> None:
@@ -60,12 +67,27 @@ class Observation(Functionals):
                 f"Sensor {sensors.names[self.blind.argmax()]} reads the same on every state: it "
                 "is on the Dirichlet boundary, or its form is zero. Move or remove it."
             )
-        blocks = [slice(start, start + _BLOCK) for start in range(0, len(sensors), _BLOCK)]
-        gram = np.vstack([self.read(problem.riesz.solve(self.rows(block))) for block in blocks])
-        self.gram = (gram + gram.T) / 2
-        if (index := first_dependent(self.gram, 1e-5)) is not None:
-            raise ValueError(
-                f"Sensor {sensors.names[index]} is linearly dependent on those before it: a "
-                "duplicate, or one too many in a cell. Remove it, or refine the mesh."
-            )
         self.offsets = self.read(problem.lift)
+        self.norms: SensorNorms = self.gram if len(sensors) <= MOST_FOR_GRAM else self._norm_bound()
+
+    @cached_property
+    def gram(self) -> Array:
+        """G X⁻¹ Gᵀ."""
+        blocks = [slice(start, start + _BLOCK) for start in range(0, len(self.sensors), _BLOCK)]
+        gram = np.vstack([self.read(self._problem.riesz.solve(self.rows(part))) for part in blocks])
+        return (gram + gram.T) / 2
+
+    def _norm_bound(self) -> NormBound:
+        """Scales s with ‖diag(s)⁻¹G‖ ≤ 1, from one eigenvalue.
+
+        Sensors of one kind share a scale, since their noise is likely to be alike too. Kinds are
+        told apart by the decades between the sizes of their rows.
+        """
+        problem, rows = self._problem, self.sensors.rows
+        sizes = np.sqrt(total(problem.comm, rows.power(2) @ np.ones(rows.shape[1])))
+        order = np.argsort(sizes)
+        steps = np.flatnonzero(np.diff(np.log10(sizes[order])) > 1) + 1
+        for kind in np.split(order, steps):
+            sizes[kind] = sizes[kind].max()
+        square = largest(problem.riesz, lambda y: self.spread(self.read(y) / sizes**2))
+        return NormBound(sizes * square**0.5 * (1 + _EIGENVALUE_MARGIN))

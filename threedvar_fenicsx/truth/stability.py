@@ -9,19 +9,20 @@ from petsc4py import PETSc
 
 from ..core.arrays import Array, row_norms
 from ..core.parameters import Values
-from ..core.sensor_layout import PerSensor, per_sensor
+from ..core.sensor_layout import PerSensor, SensorLayout
 from ..core.text import describe, numbers
 from ..distributed.basis import Basis
 from ..distributed.space import symmetric_part
 from ..inference.fit import Fit
+from ..inference.metric import Metric
 from ..inference.regularisation import checked_lam
 from ..inference.spans import Span, pair_beta
 from ..model.pde import Model
 from ..model.sensors import Sensors
 from .correction_basis import fits_densely
 from .discretisation import Discretisation
+from .full_system import TruthSystem
 from .linear import LinearSolver, SolverKind
-from .problem import TruthProblem
 from .spectrum import Symmetric, largest, lowest, operator_norm
 
 # The large eigenproblems do not depend on λ or on the sensors, which users often vary.
@@ -59,7 +60,9 @@ class Stability:
     alpha_A0: float
     beta_T_pair: float | None
     _source_norm: float
-    _truth: TruthProblem
+    _sensors: SensorLayout
+    _metric: Metric
+    _offsets: Array  # what the sensors read on the Dirichlet lifting
 
     @property
     def alpha_A_lb(self) -> float:
@@ -70,11 +73,11 @@ class Stability:
 
     def a_priori_bounds(self, readings: PerSensor) -> tuple[float, float]:
         """Brezzi's bounds on the norms of (u, y) and of p, with y less its Dirichlet lifting."""
-        values = per_sensor(readings, self._truth.sensors.names, "readings")
-        if values.shape != (len(self._truth.sensors),) or not np.isfinite(values).all():
-            raise ValueError(f"Give {len(self._truth.sensors)} finite readings, one per sensor.")
-        whiten, offsets = self._truth._plain_metric.whiten, self._truth._observation.offsets
-        data, source = self.lam * row_norms((values - offsets) @ whiten), self._source_norm
+        values = self._sensors.in_order(readings, "readings")
+        if values.shape != (len(self._sensors),) or not np.isfinite(values).all():
+            raise ValueError(f"Give {len(self._sensors)} finite readings, one per sensor.")
+        data = self.lam * row_norms(self._metric.whiten(values - self._offsets))
+        source = self._source_norm
         gamma_A = max(1.0, self.lam)
         growth = (gamma_A / self.alpha_A0 + 1) / self.beta_B
         return data / self.alpha_A0 + source * growth, growth * (
@@ -132,8 +135,8 @@ def stability(
     weight = checked_lam(lam)
     if weight is None or weight == math.inf:
         raise ValueError("The stability constants need a finite number as lam.")
-    truth = TruthProblem(model, sensors, "elimination", solver=solver)
-    problem, values = truth._discretisation, model.parameters.vector(mu)
+    truth = TruthSystem(model, sensors, solver)
+    problem, values = truth.problem, model.parameters.vector(mu)
     other = None if nu is None else model.parameters.vector(nu)
     if (last := _last_constants.get(problem)) is None or not np.array_equal(last[0], values):
         last = _last_constants[problem] = values, _of_the_forms(problem, values)
@@ -150,7 +153,9 @@ def stability(
         lam=weight,
         beta_T_pair=pair,
         _source_norm=float(problem.Y.paired(source, problem.riesz.solve(source))) ** 0.5,
-        _truth=truth,
+        _sensors=sensors.portable(),
+        _metric=truth.paper_metric,
+        _offsets=truth.observation.offsets,
         **constants,
     )
 
@@ -188,17 +193,15 @@ def _of_the_forms(problem: Discretisation, mu: Array) -> dict[str, float]:
     }
 
 
-def _of_a_small_space(truth: TruthProblem, mu: Array, lam: float) -> dict[str, float]:
-    response, metric = truth._respond_to_all(mu), truth._plain_metric
+def _of_a_small_space(truth: TruthSystem, mu: Array, lam: float) -> dict[str, float]:
+    response, metric = truth.respond_to_all(mu), truth.paper_metric
     eta_min, eta_max, beta_T, _ = response.observability(metric)
-    states, seen = response.state_coordinates(), response.readings[1:] @ metric.whiten
+    states, seen = response.state_coordinates(), response.seen(metric)[1:]
     # The inverse quotient, as a square root: forming I + λQᵀQ would lose the digits of I.
     directions, gains, _ = np.linalg.svd(seen)
     gains = np.pad(gains, (0, len(seen) - len(gains)))
     damped = (directions / np.sqrt(1 + lam * gains**2)).T
-    action = Span.of(states).mixing @ truth._discretisation.Y.dot(
-        response.states[1:], response.loads[1:]
-    )
+    action = Span.of(states).mixing @ truth.problem.Y.dot(response.states[1:], response.loads[1:])
     return {
         "eta_min": eta_min,
         "eta_max": eta_max,
@@ -208,10 +211,10 @@ def _of_a_small_space(truth: TruthProblem, mu: Array, lam: float) -> dict[str, f
     }
 
 
-def _of_a_large_space(truth: TruthProblem, mu: Array, lam: float) -> dict[str, float]:
-    problem, response = truth._discretisation, truth._respond(mu)
-    U, fit = problem.U, Fit(response, truth._plain_metric, lam)
-    energy = state_energy(problem, truth._forward.at(mu), problem.b.assemble(mu))
+def _of_a_large_space(truth: TruthSystem, mu: Array, lam: float) -> dict[str, float]:
+    problem, response = truth.problem, truth.respond(mu)
+    U, fit = problem.U, Fit(response, truth.paper_metric, lam)
+    energy = state_energy(problem, truth.forward.at(mu), problem.b.assemble(mu))
     modes = fit.modes.T @ response.basis
     duals, shrink = U.apply(U.product, modes), np.sqrt(fit.damping) - 1
 
@@ -238,10 +241,8 @@ def state_energy(problem: Discretisation, solver: LinearSolver, B: PETSc.Mat) ->
     )
 
 
-def _pair_beta(truth: TruthProblem, mu: Array, nu: Array) -> float:
-    states = np.vstack([truth._respond_to_all(point).states for point in (mu, nu)])
-    basis = Basis(truth._discretisation.Y)
+def _pair_beta(truth: TruthSystem, mu: Array, nu: Array) -> float:
+    states = np.vstack([truth.respond_to_all(point).states for point in (mu, nu)])
+    basis = Basis(truth.problem.Y)
     first, second = np.split(basis.add(states, 1e-12), 2)
-    return pair_beta(
-        first, second, truth._observation.read(basis.rows) @ truth._plain_metric.whiten
-    )
+    return pair_beta(first, second, truth.paper_metric.whiten(truth.observation.read(basis.rows)))

@@ -1,0 +1,70 @@
+"""All that the inference knows of a model, and the record of what it was asked."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, Protocol
+
+from ..core.arrays import Array, Function
+from ..core.parameters import ParameterBox
+from ..core.sensor_layout import SensorLayout
+from .response import Response
+from .weighting import Data
+
+type Cost = Literal["objective", "readings", "misfit"]
+
+
+class System(Protocol):
+    """A model with sensors: the finite-element one, or the reduced one.
+
+    Attributes:
+        is_local: Whether one rank alone can use it.
+    """
+
+    box: ParameterBox
+    sensors: SensorLayout
+    output_names: list[str]
+    is_local: bool
+
+    def agreed[T: tuple[object, ...]](self, check: Callable[[], T]) -> T:
+        """The arguments that ``check`` gives as a named tuple, if all ranks have the same."""
+
+    def weigh(self, readings: Array, noise: Array | None) -> Data:
+        """The readings with the norm of their misfit."""
+
+    def respond(self, mu: Array) -> Response:
+        """The response to corrections that include every possible solution at ``mu``."""
+
+    def respond_to_all(self, mu: Array) -> Response:
+        """The response to all of U, for when :meth:`respond` gives less."""
+
+    def as_correction(self, values: Array) -> Array | Function:
+        """A combination of :meth:`Response.corrections` as users see it."""
+
+    def as_state(self, values: Array) -> Array | Function:
+        """A combination of :meth:`Response.nodal_states` as users see it."""
+
+
+@dataclass(frozen=True)
+class Search:
+    """How μ and λ came about. The default says that both were given.
+
+    Attributes:
+        free: The indices of the estimated parameters.
+    """
+
+    cost: Cost = "misfit"
+    free: tuple[int, ...] = ()
+    evaluations: int = 1
+    converged: bool = True
+    on_edge: tuple[str, ...] = ()
+    undetermined: tuple[str, ...] = ()
+    chose_lam: bool = False
+
+
+class Setting(NamedTuple):
+    """What determines a solution of a system."""
+
+    data: Data
+    mu: Array
+    lam: float
+    search: Search = Search()

@@ -1,0 +1,150 @@
+"""The reduced solve and its residual, for one parameter or for many.
+
+The greedy, ``solve`` and sweeps all come here. LAPACK sees every array as its transpose.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ..core.arrays import Array, combine
+from ..core.parameters import ParameterBox
+
+_CACHE = 4e6  # bytes that the matrices of a stack may take, so that they stay near the processor
+_FEW_ROWS = 6  # up to which one large product beats a sum of terms for each parameter
+
+
+class Thetas(NamedTuple):
+    """Parameters with the coefficients of a, b and f there: one vector of each, or a row each."""
+
+    mu: Array
+    a: Array
+    b: Array
+    f: Array
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedOperator:
+    """The affine terms of the model on Y_R and U_R, as :class:`Projection` describes them."""
+
+    box: ParameterBox
+    is_symmetric: bool
+    a: Array
+    b: Array
+    f: Array
+    residual_a: Array
+    residual_transposed: Array | None
+    residual_b: Array
+    residual_f: Array
+
+    def at(self, thetas: Thetas) -> "Factor":
+        """The factorisation for these coefficients."""
+        return Factor(self, thetas)
+
+    def stack_size(self, with_residuals: bool) -> int:
+        """For how many parameters at once :meth:`at` is best called."""
+        terms, size, width = self.residual_a.shape
+        numbers = (size + self.b.shape[1] + 1) * (size + (width if with_residuals else 0) + 1)
+        # With many terms, a pass over them has to serve several parameters to pay.
+        return max(int(_CACHE / 8 / numbers), min(terms, 16))
+
+    @cached_property
+    def packed_a(self) -> Array:
+        """Half of each symmetric term, in LAPACK's rectangular full packed format."""
+        return np.array([lapack.dtrttf(term.T, uplo="L")[0] for term in self.a])
+
+
+class Factor:
+    """A_R(μ), factorised, with the solutions for the source and for each correction of U_R.
+
+    Residuals come as coordinates of their Riesz representatives, so a dual norm is a row's norm.
+
+    Attributes:
+        states: 1 + M rows of coordinates in Y_R, as in :class:`Response`; or a stack of these.
+    """
+
+    def __init__(self, operator: ReducedOperator, thetas: Thetas) -> None:
+        self.operator, self.thetas, self._size = operator, thetas, operator.a.shape[1]
+        self._is_stack = thetas.mu.ndim == 2
+        self._factors = self._factorise() if self._size else []
+        self.states = self._solve(_loads(thetas, operator.f, operator.b), transpose=False)
+
+    def adjoints(self, loads: Array) -> Array:
+        """The solutions with Aᵀ, for rows of loads on Y_R: a stack, or the same for every μ."""
+        rows = np.empty(self.states.shape[:-2] + loads.shape[-2:])
+        rows[...] = loads
+        return self._solve(rows, transpose=True)
+
+    @cached_property
+    def state_residuals(self) -> Array:
+        """f − Ay and Bφ − Ay, for the rows of :attr:`states`."""
+        loads = _loads(self.thetas, self.operator.residual_f, self.operator.residual_b)
+        return loads - self._images(self.states, self.operator.residual_a)
+
+    def adjoint_residuals(self, adjoints: Array, loads: Array) -> Array:
+        """g − Aᵀp, for the Riesz coordinates of the loads g that the adjoints were solved for."""
+        operator = self.operator
+        terms = operator.residual_a if operator.is_symmetric else operator.residual_transposed
+        assert terms is not None
+        return loads - self._images(adjoints, terms)
+
+    def derivatives(self, slopes: Thetas, functionals: Array) -> Array:
+        """How functionals of :attr:`states` change, for each row of slopes of the coefficients."""
+        operator = self.operator
+        loads = _loads(slopes, operator.f, operator.b)
+        loads -= combine(slopes.a, self.states @ operator.a.mT)
+        rows = loads.reshape(-1, self._size)
+        if len(functionals) < len(rows):
+            return loads @ self.adjoints(functionals).T
+        return self._solve(rows, transpose=False).reshape(loads.shape) @ functionals.T
+
+    def _factorise(self) -> list[tuple[Array, ...]]:
+        operator, theta = self.operator, self.thetas.a
+        rows = theta if self._is_stack else theta[None]
+        if operator.is_symmetric:
+            matrices = rows.dot(operator.packed_a)
+            factors = [lapack.dpftrf(self._size, a, "N", "L", overwrite_a=1) for a in matrices]
+        else:
+            factors = [lapack.dgetrf(a.T, overwrite_a=1) for a in combine(rows, operator.a)]
+        for index, (*_, failed) in enumerate(factors):
+            if failed:
+                where = operator.box.describe(np.atleast_2d(self.thetas.mu)[index])
+                raise ValueError(
+                    f"The form a is not coercive at {where}. Narrow the parameters' ranges."
+                )
+        return factors
+
+    def _solve(self, loads: Array, transpose: bool) -> Array:
+        """Solve for each row of a contiguous array, in place."""
+        tables = loads if self._is_stack else (loads,)
+        for (factor, pivots, *_), rows in zip(self._factors, tables, strict=False):
+            if self.operator.is_symmetric:
+                lapack.dpftrs(self._size, factor, rows.T, "N", "L", overwrite_b=1)
+            else:
+                lapack.dgetrs(factor, pivots, rows.T, trans=not transpose, overwrite_b=1)
+        return loads
+
+    def _images(self, rows: Array, terms: Array) -> Array:
+        """The rows times Σ θ_q terms[q]."""
+        theta = self.thetas.a
+        if self._is_stack and rows.shape[1] <= _FEW_ROWS and self._size:
+            weighted = theta[:, None, :, None] * rows[:, :, None, :]
+            flat = terms.reshape(-1, terms.shape[-1])
+            return weighted.reshape(-1, len(flat)).dot(flat).reshape(*rows.shape[:2], -1)
+        return rows @ (
+            self._residual_a if terms is self.operator.residual_a else combine(theta, terms)
+        )
+
+    @cached_property
+    def _residual_a(self) -> Array:
+        return combine(self.thetas.a, self.operator.residual_a)
+
+
+def _loads(thetas: Thetas, of_f: Array, of_b: Array) -> Array:
+    """The source, and below it what each correction adds."""
+    loads = np.empty((*thetas.f.shape[:-1], 1 + of_b.shape[1], of_b.shape[2]))
+    loads[..., 0, :], loads[..., 1:, :] = thetas.f.dot(of_f), combine(thetas.b, of_b)
+    return loads

@@ -1,0 +1,111 @@
+"""The reduced model's response: one N × N factorisation for each parameter."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.arrays import Array, combine
+from ..inference.metric import Metric
+from ..inference.response import Response
+from .bounds import Constants
+from .contents import Contents
+from .projection import Projection
+
+
+def sensor_span(projection: Projection) -> Array:
+    """The rows of readings that a metric has to whiten; :class:`WhitenedSensors` names them."""
+    rows = [projection.sensors.T, projection.sensor_offsets[None]]
+    if projection.residual_sensors is not None:
+        rows.append(projection.residual_sensors.T)
+    return np.vstack(rows)
+
+
+class WhitenedSensors(NamedTuple):
+    """W, with a column for each coordinate of the misfit.
+
+    Attributes:
+        on_basis: Its values on the basis of Y_R.
+        on_lift: Its values on the Dirichlet lifting.
+        riesz: Its Riesz coordinates, for a model with adjoints.
+    """
+
+    on_basis: Array
+    on_lift: Array
+    riesz: Array
+
+
+class ReducedResponse(Response):
+    """The reduced forward solutions for the source and for the basis of U_R.
+
+    Attributes:
+        states: Their coordinates in Y_R.
+    """
+
+    def __init__(self, contents: Contents, mu: Array) -> None:
+        self.contents, self.projection = contents, contents.projection
+        self.mu, self.complete = mu, self.projection.is_complete
+        self.factor = self.projection.operator.at(self.projection.thetas(mu))
+        self.states = self.factor.states
+
+    def sensors(self, metric: Metric) -> WhitenedSensors:
+        rows, size = metric.on_span, self.states.shape[-1]
+        return WhitenedSensors(rows[:size], rows[size], rows[size + 1 :])
+
+    @cached_property
+    def readings(self) -> Array:
+        return self._evaluate(self.projection.sensors.T, self.projection.sensor_offsets)
+
+    def seen(self, metric: Metric) -> Array:
+        on_basis, on_lift, _ = self.sensors(metric)
+        return self._evaluate(on_basis, on_lift)
+
+    def seen_derivatives(self, metric: Metric) -> Array:
+        slopes = self.projection.slopes(self.mu)
+        return self.factor.derivatives(slopes, self.sensors(metric).on_basis.T)
+
+    def corrections(self) -> Array:
+        basis = self.contents.corrections.basis
+        return np.vstack([np.zeros(basis.shape[1]), basis])
+
+    def outputs(self) -> Array:
+        terms = self._evaluate(self.projection.outputs.T, self.projection.output_offsets)
+        return terms @ self.output_weights
+
+    def nodal_states(self) -> Array:
+        return self.states @ self.contents.state_field().basis
+
+    def state_coordinates(self) -> Array:
+        return self.states[1:]
+
+    @cached_property
+    def output_weights(self) -> Array:
+        return self.projection.output_map(self.mu)
+
+    @cached_property
+    def constants(self) -> Constants:
+        """What the bounds need of the forms at these parameters."""
+        data, thetas = self.projection, self.factor.thetas
+        sizes_b = np.abs(thetas.b)
+        slack_a, slack_b = np.abs(thetas.a).dot(data.slack_a), sizes_b.dot(data.slack_b)
+        if data.is_complete and len(data.b) > 1:
+            gamma_b = np.linalg.matrix_norm(combine(thetas.b, data.residual_b), ord=2)
+        else:
+            gamma_b = sizes_b.dot(data.b_norms)
+        return Constants(
+            alpha=data.coercivity(self.mu, thetas.a) - slack_a,
+            gamma_b=gamma_b + slack_b,
+            gamma_outside=sizes_b.dot(data.b_norms_outside),
+            slack_a=slack_a,
+            slack_b=slack_b,
+            slack_f=np.abs(thetas.f).dot(data.slack_f) + slack_a * data.lift_scale,
+        )
+
+    def _evaluate(self, on_basis: Array, on_lift: Array) -> Array:
+        """Functionals, given as columns, on the states."""
+        if self.states.ndim == 2:
+            values = self.states.dot(on_basis)
+        else:
+            values = np.tensordot(self.states, on_basis, 1)
+        values[..., 0, :] += on_lift
+        return values

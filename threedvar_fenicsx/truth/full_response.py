@@ -1,0 +1,111 @@
+"""The finite-element model's response at one parameter."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.output_map import OutputMap
+from ..distributed.basis import Basis
+from ..inference.metric import Metric
+from ..inference.response import Observability, Response
+from .correction_basis import in_user_terms, whole_basis
+from .discretisation import Discretisation, Forward
+from .observation import Observation
+
+_NEW = 1e-13  # the least relative part of a vector outside a basis that is more than round-off
+
+
+class Parts(NamedTuple):
+    """A model with its solver, its sensors, and the terms of its outputs as functionals."""
+
+    problem: Discretisation
+    forward: Forward
+    observation: Observation
+    output_map: OutputMap
+    output_terms: Array
+
+    def outputs(self, states: Array, mu: Array) -> Array:
+        return self.problem.Y.dot(states, self.output_terms) @ self.output_map(mu)
+
+
+class TruthResponse(Response):
+    """The response to all of U, or only to the corrections that the sensors can call for.
+
+    Every solution lies in the span of the L vectors U⁻¹BᵀA⁻ᵀGᵀ. So with more corrections than
+    sensors, L adjoint solves take the place of M forward solves.
+
+    Attributes:
+        basis: The orthonormal corrections, as vectors of U.
+        loads: The source, and what each of those adds to it.
+    """
+
+    def __init__(self, parts: Parts, mu: Array, complete: bool) -> None:
+        self.mu, self.complete, self._parts = mu, complete, parts
+        problem = self._problem = parts.problem
+        if complete:
+            self.basis = whole_basis(problem)
+        else:
+            active, wanted = Basis(problem.U), problem.b.apply(mu, self.adjoints, problem.U, True)
+            active.add(problem.riesz_U.solve(wanted), _NEW)
+            self.basis = active.rows if len(active) else np.zeros((1, problem.U.size))
+        self.loads = np.vstack([problem.source(mu), problem.b.apply(mu, self.basis, problem.Y)])
+        if complete:
+            self._readings = parts.observation.read(self.states)
+        else:
+            self._readings = problem.Y.dot(self.loads, self.adjoints)
+        self._readings[0] += parts.observation.offsets
+
+    @cached_property
+    def states(self) -> Array:
+        """A⁻¹f and A⁻¹B, less the lifting."""
+        return self._parts.forward.at(self.mu).solve(self.loads)
+
+    @cached_property
+    def adjoints(self) -> Array:
+        """A⁻ᵀGᵀ."""
+        return self._parts.forward.at(self.mu).solve(self._parts.observation.rows(), transpose=True)
+
+    @property
+    def readings(self) -> Array:
+        return self._readings
+
+    def seen(self, metric: Metric) -> Array:
+        return metric.whiten(self._readings)
+
+    def seen_derivatives(self, metric: Metric) -> Array:
+        problem, Y, states = self._problem, self._problem.Y, self.states.copy()
+        states[0] += problem.lift
+        by_adjoints = self._readings.shape[1] <= len(self.mu) * len(states) or not self.complete
+
+        def tested(loads: Array) -> Array:
+            return Y.dot(loads, self.adjoints) if by_adjoints else loads
+
+        slopes = -problem.a.differentiate(self.mu, lambda A: tested(Y.apply(A, states)))
+        slopes[:, 0] += problem.f.differentiate(self.mu, lambda F: tested(Y.apply(F, problem.unit)))
+        slopes[:, 1:] += problem.b.differentiate(self.mu, lambda B: tested(Y.apply(B, self.basis)))
+        if not by_adjoints:
+            solver, sensors = self._parts.forward.at(self.mu), self._parts.observation
+            slopes = np.array([sensors.read(solver.solve(loads)) for loads in slopes])
+        return metric.whiten(slopes)
+
+    def corrections(self) -> Array:
+        return in_user_terms(self._problem, np.vstack([0 * self.basis[0], self.basis]))
+
+    def outputs(self) -> Array:
+        values = self._parts.outputs(self.states, self.mu)
+        values[0] += self._parts.outputs(self._problem.lift, self.mu)
+        return values
+
+    def nodal_states(self) -> Array:
+        return self.states
+
+    def state_coordinates(self) -> Array:
+        coordinates = Basis(self._problem.Y).add(self.states[1:], _NEW / 10)
+        return np.pad(coordinates, [(0, 0), (0, len(coordinates) - coordinates.shape[1])])
+
+    def observability(self, metric: Metric) -> Observability:
+        constants = super().observability(metric)
+        # Left out are corrections that no sensor sees.
+        return constants if self.complete else constants._replace(eta_min=0.0, beta_T=0.0)

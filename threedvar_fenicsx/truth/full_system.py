@@ -1,0 +1,138 @@
+"""The finite-element model as the inference sees it."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import fem
+
+from ..core.arrays import Array
+from ..core.recent import Recent
+from ..core.sensor_layout import SensorLayout
+from ..distributed.parallel import agreed
+from ..inference.fit import Fit
+from ..inference.metric import Metric
+from ..inference.system import Setting
+from ..inference.weighting import Data, Weighting
+from ..model.outputs import Outputs, assemble_outputs
+from ..model.pde import Model
+from ..model.sensors import Sensors
+from .correction_basis import fits_densely
+from .discretisation import Discretisation, Forward
+from .fieldsplit import Fieldsplit, block_options
+from .full_response import Parts, TruthResponse
+from .linear import Options, SolverKind
+from .observation import Observation
+
+#: Up to this many sensors the truth makes their Gram matrix when readings come without noise.
+_MOST_FOR_PAPER_NORM = 5000
+
+
+class Vectors(NamedTuple):
+    """A solution: u, y less its lifting, p, the misfit, and the solver's iterations."""
+
+    u: Array
+    y: Array
+    p: Array
+    misfit: Array
+    iterations: int
+
+
+class TruthSystem:
+    """The :class:`System` of the finite-element problem. Every call is collective.
+
+    Attributes:
+        fieldsplit: The solver for the whole optimality system, or None to eliminate the state.
+    """
+
+    is_local = False
+
+    def __init__(
+        self,
+        model: Model,
+        sensors: Sensors,
+        solver: SolverKind,
+        outputs: Outputs = None,
+        options: Options | None = None,
+        is_nested: bool = False,
+    ) -> None:
+        problem = self.problem = Discretisation.of(model, solver)
+        observation = self.observation = Observation(problem, sensors)
+        output_map, output_terms = assemble_outputs(model, outputs)
+        self.box, self.output_names = problem.box, output_map.names
+        self.sensors: SensorLayout = sensors
+        options, self.fieldsplit = options or {}, None
+        if is_nested:
+            state_options = block_options(options, "y")
+            if state_options.get("ksp_type") == "preonly":
+                del state_options["ksp_type"]  # right for a block, but forward solves must converge
+            self.forward = Forward(problem, problem.a, state_options)
+            self.fieldsplit = Fieldsplit(problem, observation, self.forward, options)
+        else:
+            self.forward = Forward(problem, problem.a, options)
+        self.parts = Parts(problem, self.forward, observation, output_map, output_terms)
+        self._weighting = Weighting(sensors.names, observation.norms)
+        self._response = Recent[TruthResponse]()
+
+    def agreed[T: tuple[object, ...]](self, check: Callable[[], T]) -> T:
+        return agreed(self.problem.comm, check)
+
+    def weigh(self, readings: Array, noise: Array | None) -> Data:
+        return (self._paper_weighting if noise is None else self._weighting).data(readings, noise)
+
+    @property
+    def paper_metric(self) -> Metric:
+        """For all sensors."""
+        return self.weigh(np.zeros(len(self.sensors)), None).metric
+
+    @cached_property
+    def _paper_weighting(self) -> Weighting:
+        if len(self.sensors) > _MOST_FOR_PAPER_NORM:
+            return self._weighting  # which refuses, and says why
+        return Weighting(self.sensors.names, self.observation.gram)
+
+    def respond(self, mu: Array) -> TruthResponse:
+        U = self.problem.U
+        complete = U.function_space is None or U.dimension <= len(self.sensors)
+        return self._response.get(mu.tobytes(), lambda: TruthResponse(self.parts, mu, complete))
+
+    def respond_to_all(self, mu: Array) -> TruthResponse:
+        if not fits_densely(self.problem):
+            raise ValueError(
+                "The posterior takes one solve per unknown of the correction, which is too many "
+                "here. Use a coarser correction space, or std."
+            )
+        return TruthResponse(self.parts, mu, complete=True)
+
+    def as_correction(self, values: Array) -> Array | fem.Function:
+        U = self.problem.U
+        return values if U.function_space is None else U.function(values, "correction")
+
+    def as_state(self, values: Array) -> fem.Function:
+        return self.problem.Y.function(values, "state")
+
+    def solve(self, setting: Setting) -> Vectors:
+        data, mu, lam, _ = setting
+        if self.fieldsplit is None or lam == math.inf:
+            return self._eliminate(data, mu, lam)
+        u, y, p, iterations = self.fieldsplit.solve(data, mu, lam)
+        misfit = data.metric.whiten(data.readings - self.readings(y))
+        return Vectors(u, y, p, misfit, iterations)
+
+    def readings(self, y: Array) -> Array:
+        """What the sensors read on a state, given less its lifting."""
+        return self.observation.read(y) + self.observation.offsets
+
+    def _eliminate(self, data: Data, mu: Array, lam: float) -> Vectors:
+        response = self.respond(mu)
+        fit, solver = Fit(response, data.metric, lam), self.forward.at(mu)
+        innovation = fit.innovation(data)
+        weights, misfit = np.append(1, fit.correction(innovation)), fit.damp(innovation)
+        pull = data.metric.whole.pull(misfit) * (lam if lam < math.inf else 1)
+        if response.complete:
+            y, p = weights @ response.states, solver.solve(self.observation.spread(pull), True)
+        else:
+            y, p = solver.solve(weights @ response.loads), pull @ response.adjoints
+        return Vectors(weights[1:] @ response.basis, y, p, misfit, solver.iterations)

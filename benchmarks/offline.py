@@ -7,7 +7,7 @@ from measure import faster, timed
 import threedvar_fenicsx as tdv
 from threedvar_fenicsx.examples.thermal_block import ThermalBlock
 from threedvar_fenicsx.offline.bases import States
-from threedvar_fenicsx.offline.reduction import Build
+from threedvar_fenicsx.offline.phase import Build
 
 
 def whole_phase(block):

@@ -175,8 +175,18 @@ def symmetric_part(matrix: PETSc.Mat) -> PETSc.Mat:
 
 def is_symmetric(matrix: PETSc.Mat, space: Space) -> bool:
     """Whether the matrix is symmetric on the free entries, up to round-off in each row."""
+    is_small = asymmetry(matrix, space) <= _ASYMMETRY * row_sums(matrix)
+    return bool(space.comm.allreduce(is_small.all(), op=MPI.LAND))
+
+
+def asymmetry(matrix: PETSc.Mat, space: Space) -> Array:
+    """Roughly the size of each owned row of A − Aᵀ."""
     probe = space.scramble
-    product = space.apply(matrix, probe)
-    defect = np.abs(product - space.apply(matrix, probe, transpose=True))
-    scale = np.abs(product) + np.abs(diagonal_of(matrix))
-    return bool(space.comm.allreduce((defect <= _ASYMMETRY * scale).all(), op=MPI.LAND))
+    return np.abs(space.apply(matrix, probe) - space.apply(matrix, probe, transpose=True))
+
+
+def shifted(matrix: PETSc.Mat, shift: float, product: PETSc.Mat) -> PETSc.Mat:
+    """``matrix − shift × product``, as a new matrix."""
+    result = matrix.copy()
+    result.axpy(-shift, product, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+    return result

@@ -59,6 +59,7 @@ class Operator:
         terms: The matrices A_q.
         coefficients: The functions θ_q.
         non_affine: The terms that are not of this kind.
+        forms: What each of ``terms`` was assembled from, if that is known.
     """
 
     def __init__(
@@ -66,7 +67,9 @@ class Operator:
         terms: list[PETSc.Mat],
         coefficients: Coefficients,
         non_affine: Sequence[NonAffineTerm] = (),
+        forms: Sequence[ufl.Form] = (),
     ) -> None:
+        self.forms = forms
         self.terms, self.coefficients, self.non_affine = terms, coefficients, non_affine
         self._pattern: PETSc.Mat | None = None
 
@@ -87,6 +90,7 @@ class Operator:
             [assemble(compile(term.form)) for term in affine],
             Coefficients(term.coefficient for term in affine),
             [NonAffineTerm(t, parameters, compile, assemble) for t in terms if t.factor],
+            [term.form for term in affine],
         )
 
     def unify_sparsity(self, mu: Array) -> None:

@@ -21,6 +21,7 @@ from ..distributed.cells import cell_labels
 from ..distributed.space import Space
 from ..model.operators import NonAffineTerm, Operator
 from ..truth.discretisation import Discretisation
+from ..truth.spectrum import rough_norm
 
 _MAX_TERMS = 400
 _SAMPLES = 12_000  # points of the domain
@@ -155,16 +156,11 @@ def _cross_approximation(
 
 
 def _rough_norm(problem: Discretisation, matrix: PETSc.Mat, source: Space | None) -> float:
-    """The norm from ``source`` to Y′ by a few power iterations; of the one column if None."""
-    Y, vector = problem.Y, problem.unit if source is None else source.scramble
-    for _ in range(1 if source is None else 6):
-        if source is not None:
-            vector = vector / (source.norms(vector) or 1.0)
-        image = problem.riesz.solve(Y.apply(matrix, vector))
-        if source is not None:
-            riesz = problem.riesz if source is Y else problem.riesz_U
-            vector = riesz.solve(source.apply(matrix, image, True))
-    return float(Y.norms(image))
+    """The norm from ``source`` to Y′, to a tenth; of the one column if None."""
+    if source is None:
+        return problem.dual_norm(problem.Y.apply(matrix, problem.unit))
+    riesz = problem.riesz if source is problem.Y else problem.riesz_U
+    return rough_norm(riesz, problem.riesz, matrix)
 
 
 def _sampled_fields(problem: Discretisation, term: NonAffineTerm) -> Array:

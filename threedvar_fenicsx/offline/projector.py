@@ -19,7 +19,7 @@ from ..online.lower_bounds import Coercivity
 from ..online.projection import Projection
 from ..truth.discretisation import Discretisation
 from ..truth.observation import Observation
-from ..truth.spectrum import operator_norm
+from ..truth.spectrum import norm_bound
 from .interpolation import Affine
 
 
@@ -198,8 +198,9 @@ class Projector:
 
     def _norms_of_b(self, without: Array | None = None) -> Array:
         problem = self.problem
-        norms = [operator_norm(problem.riesz_U, problem.riesz, B, without) for B in self.B.terms]
-        return np.array(norms) * (1 if problem.U.function_space is None else 1 + 1e-3)
+        return np.array(
+            [norm_bound(problem.riesz_U, problem.riesz, B, without) for B in self.B.terms]
+        )
 
     @cached_property
     def _b_norms(self) -> Array:

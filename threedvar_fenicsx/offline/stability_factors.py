@@ -2,15 +2,17 @@
 
 import logging
 import math
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import ufl
 
-from ..core.arrays import Array, Indices
+from ..core.arrays import EPS, Array, Indices
 from ..core.greedy import greedy
-from ..distributed.space import symmetric_part
+from ..distributed.parallel import total
+from ..distributed.space import diagonal_of, row_sums, shifted, symmetric_part
 from ..model.operators import Operator
 from ..model.pde import Model
 from ..model.trees import scalar_tree
@@ -21,14 +23,20 @@ from ..online.lower_bounds import (
     MinTheta,
     SuccessiveConstraints,
 )
+from ..truth.definiteness import ENTRY_ERROR, is_definite, is_dominant
 from ..truth.discretisation import Discretisation
-from ..truth.spectrum import Lowest, is_semidefinite, lowest
+from ..truth.element_matrices import is_sum_of_semidefinite
+from ..truth.linear import can_factorise
+from ..truth.spectrum import Lowest, lowest
 from ..truth.stability import not_coercive
 
 logger = logging.getLogger(__name__)
 
 _GAP = 0.35  # the share of α that the constraints may lose on the training set
 _MAX_ANCHORS = 500
+_OFF_ROUND = (
+    0.37  # of the last digit: eigenvalues are often round numbers, where a floor would jump
+)
 
 
 def lower_bound(
@@ -53,11 +61,17 @@ def lower_bound(
 
 
 class _Spectra:
-    """The symmetric parts of the terms of a, and their eigenvalues."""
+    """The symmetric parts of the terms of a, and their eigenvalues.
+
+    Attributes:
+        resolutions: For each term, the size below which an eigenvalue is not told from zero.
+    """
 
     def __init__(self, problem: Discretisation, a: Operator) -> None:
-        self.problem, self.theta, self.a = problem, a.coefficients, a
-        self.resolutions = np.array([problem.resolution(term) for term in a.terms])
+        self.problem, self.theta, self.a, self._whole = problem, a.coefficients, a, a
+        self.resolutions = np.array(
+            [max(problem.resolution(A), ENTRY_ERROR / EPS * problem.slack(A)) for A in a.terms]
+        )
         if not problem.symmetric:
             self.a = Operator([symmetric_part(term) for term in a.terms], a.coefficients)
             self.a.unify_sparsity(problem.box.centre)
@@ -78,10 +92,22 @@ class _Spectra:
         return pair
 
     def is_semidefinite(self, term: int, sign: float) -> bool:
-        matrix = self.a.combine(sign * np.eye(len(self.a.terms))[term])
-        verdict = is_semidefinite(self.problem.riesz, matrix, self.resolutions[term])
-        matrix.destroy()
-        return verdict
+        """Whether ± a term is shown to have no eigenvalue below minus its resolution."""
+        Y, forms, resolution = self.problem.Y, self._whole.forms, self.resolutions[term]
+        diagonal = Y.masked(sign * diagonal_of(self.a.terms[term]) + resolution * Y.diagonal)
+        if total(Y.comm, np.count_nonzero(diagonal < 0)):
+            return False
+        with ExitStack() as stack:
+            matrix = self.a.combine(sign * np.eye(len(self.a.terms))[term])
+            stack.callback(matrix.destroy)
+            if is_dominant(Y, matrix, ENTRY_ERROR * row_sums(self._whole.terms[term]) / 2):
+                return True
+            is_large = not can_factorise(Y) and len(forms) > 0
+            if is_large and is_sum_of_semidefinite(Y, forms[term], sign, matrix, ENTRY_ERROR):
+                return True
+            raised = shifted(matrix, -resolution, Y.product)
+            stack.callback(raised.destroy)
+            return is_definite(Y, raised)
 
     def quotients(self, vector: Array) -> Array:
         Y = self.problem.Y
@@ -93,21 +119,34 @@ def _rounded_down(value: float) -> float:
     if value == 0:
         return value
     unit = 10.0 ** (math.floor(math.log10(abs(value))) - 3)
-    return math.floor(value / unit - 0.37) * unit
+    return math.floor(value / unit - _OFF_ROUND) * unit
 
 
 def _min_theta(spectra: _Spectra, points: Array) -> MinTheta | str:
     """The bound, or why its assumptions fail."""
     problem = spectra.problem
     reference, thetas = spectra.theta(problem.box.centre), spectra.theta(points)
-    sizes = np.array([problem.magnitude(term) for term in spectra.a.terms])
-    terms = np.flatnonzero(sizes > spectra.resolutions / 100)
-    if not (thetas[:, terms] * reference[terms] > 0).all():
-        return "a coefficient vanishes or changes its sign"
-    if not all(spectra.is_semidefinite(q, np.sign(reference[q])) for q in terms.tolist()):
-        return "a term is indefinite, or lowers the form"
-    alpha = spectra.at(problem.box.centre).bound
-    bound = MinTheta(terms, alpha / reference[terms], spectra.resolutions)
+    terms = []
+    for q, sign in enumerate(np.where(reference < 0, -1.0, 1.0)):
+        if spectra.is_semidefinite(q, -sign):
+            if spectra.is_semidefinite(q, sign):
+                continue  # it is skew
+            return "a term lowers the form"
+        if not (thetas[:, q] * reference[q] > 0).all():
+            return "a coefficient vanishes or changes its sign"
+        if not spectra.is_semidefinite(q, sign):
+            return "a term is indefinite"
+        terms.append(q)
+    if not terms:
+        return "all terms are skew"
+    if problem.is_energy_product and not problem.a.non_affine:
+        alpha = 1.0  # by the definition of the product
+    else:
+        alpha = spectra.at(problem.box.centre).bound
+    # With m the least ratio, a(μ) = m a(μ̄) + Σ (θ_q − m θ̄_q) a_q, and |θ_q − m θ̄_q| ≤ |θ_q| for the
+    # terms that count. The others may take m |θ̄_q| times their resolution more.
+    alpha -= float(np.delete(np.abs(reference) * spectra.resolutions, terms).sum())
+    bound = MinTheta(np.array(terms), alpha / reference[terms], spectra.resolutions)
     return bound if (bound(points, thetas) > 0).all() else "the coefficients differ too widely"
 
 

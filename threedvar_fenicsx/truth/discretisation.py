@@ -7,14 +7,14 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..core.arrays import EPS, Array
-from ..core.errors import ConvergenceError
 from ..distributed.parallel import total
-from ..distributed.space import is_symmetric, row_sums
+from ..distributed.space import asymmetry, is_symmetric, row_sums
 from ..model.operators import Operator
 from ..model.pde import AssembledModel, Model
 from .linear import RTOL, LinearSolver, SolverKind, is_direct
 from .petsc_options import Options
 from .singularity import require_regular
+from .spectrum import against_diagonal
 
 # All users of a model share its factorisations, which go when the model does.
 _instances: WeakKeyDictionary[Model, dict[bool, "Discretisation"]] = WeakKeyDictionary()
@@ -28,6 +28,7 @@ class Discretisation:
         lift: The extension of the Dirichlet values that is orthogonal to Y. A state is ``lift``
             plus a vector of Y, and their norms add in squares.
         lift_scale: The size that round-off sees in the lift, even where its norm is zero.
+        is_energy_product: Whether the inner product is the symmetric part of A at the centre.
         condition: The condition number of the inner product, scaled by its diagonal.
     """
 
@@ -38,6 +39,8 @@ class Discretisation:
         self.mode_roundoff = model.mode_roundoff
         self.unit = np.ones(1 if self.comm.rank == 0 else 0)  # picks the one column of f
         self._solve_error = 64 * EPS if direct else 10 * RTOL
+        self._slacks: dict[int, float] = {}
+        self.is_energy_product = model.has_default_product
         self.riesz, self.condition = self._checked_riesz(model.has_default_product)
         matrices = self.a.terms + [
             term.matrix(mu) for term in self.a.non_affine for mu in self.box.sobol(2)
@@ -68,18 +71,31 @@ class Discretisation:
         """The relative error of a Riesz representative."""
         return EPS * self.condition / 4 + self._solve_error
 
+    def dual_norm(self, functional: Array) -> float:
+        """The norm in Y′."""
+        return abs(float(self.Y.paired(functional, self.riesz.solve(functional)))) ** 0.5
+
     def magnitude(self, matrix: PETSc.Mat) -> float:
         """Roughly the norm of a matrix on Y: the most that a row exceeds the inner product's."""
         sizes = self.Y.masked(row_sums(matrix)) / 2
         return max(self.comm.allgather((sizes / (self.Y.diagonal + (sizes == 0))).max(initial=0)))
 
-    def slack(self, matrix: PETSc.Mat) -> float:
-        """How far round-off and the solver's tolerance can move a matrix on Y, in its norm.
+    def slack(self, term: PETSc.Mat) -> float:
+        """How far round-off and the solver's tolerance can move a term on Y, in its norm.
 
-        On a uniform mesh all rows are rounded alike, so the errors of the entries add up.
+        It is ε κ + (the error of a solve) ‖A_q‖, where κ is the largest eigenvalue of the rows'
+        sizes against the inner product: on a uniform mesh all rows are rounded alike, so the
+        errors of the entries add up. An asymmetry that we ignore counts as such an error.
         """
-        entries = EPS * _condition(self.riesz, self.Y.masked(row_sums(matrix)) / 2)
-        return entries + self._solve_error * self.magnitude(matrix)
+        if term.id not in self._slacks:
+            Y, sizes = self.Y, row_sums(term) / 2
+            if self.symmetric:
+                sizes = np.maximum(sizes, asymmetry(term, Y) / EPS / 2)
+            kappa, smooth = against_diagonal(self.riesz, sizes)
+            image = Y.apply(term, smooth) / Y.norms(smooth)
+            norm = max(self.magnitude(term), self.dual_norm(image))
+            self._slacks[term.id] = EPS * kappa + self._solve_error * norm
+        return self._slacks[term.id]
 
     def resolution(self, matrix: PETSc.Mat) -> float:
         """The size below which an eigenvalue of the matrix cannot be told from zero."""
@@ -119,18 +135,8 @@ class Discretisation:
         )
 
 
-def _condition(riesz: LinearSolver, diagonal: Array | None = None) -> float:
-    """The largest eigenvalue of X⁻¹D, roughly, by power iteration. By default D is diag X."""
-    space = riesz.space
-    diagonal = space.diagonal if diagonal is None else diagonal
-    vector = space.masked(1 + space.scramble)
-    try:
-        for _ in range(3):
-            vector /= np.sqrt(space.paired(vector, diagonal * vector)) or 1.0
-            vector = riesz.solve(diagonal * vector, verify=False)
-    except ConvergenceError:
-        return np.inf
-    return float(np.sqrt(space.paired(vector, diagonal * vector)))
+def _condition(riesz: LinearSolver) -> float:
+    return against_diagonal(riesz, riesz.space.diagonal)[0]
 
 
 class Forward:

@@ -1,6 +1,7 @@
 """Extreme eigenvalues of symmetric operators, relative to an inner product, by SLEPc."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +11,21 @@ from slepc4py import SLEPc
 from ..core.arrays import Array
 from ..core.errors import ConvergenceError
 from ..distributed.parallel import total
-from ..distributed.space import diagonal_of, row_sums
-from .linear import LinearSolver
-from .shell import Action
+from ..distributed.space import Space, diagonal_of, shifted
+from .definiteness import Symmetric, is_definite, passes_trial
+from .linear import LinearSolver, can_factorise
+from .shell import Action, own_errors
 
-type Symmetric = Callable[[Array], Array]
-
-_ROUGH = 1e-4
+# Tolerances for an eigenvalue: where its size will do, where it starts a bracket, where the
+# spectrum accumulates at its end, and where it stands alone.
+_SIZE, _FIRST, _ROUGH, _FINE = 0.1, 1e-2, 1e-4, 1e-9
+_EXTRA_VECTORS, _FEW_VECTORS = 22, 5  # of the Krylov space
+_MANY_RESTARTS, _FEW_RESTARTS = 2000, 40
+_ATTEMPTS = 60  # at a bracket, each of which widens or narrows it several times over
+_WIDER, _NARROWER = 8, 500  # after a shift that was too high, and after shift and invert
+_TRIAL_MARGIN = 0.03  # below an eigenvalue; a trial's steps grow as its inverse square root
+_NORM_MARGIN = 1e-3
+_NOISE = 1e-8  # the share of a squared norm below which its remainder is round-off
 
 
 class Lowest(NamedTuple):
@@ -39,7 +48,7 @@ def eigenpairs(
     """The largest eigenvalues, with residuals below ``tol × scale``, and their vectors."""
     Y = riesz.space
     start = Y.scramble if start is None else start
-    start = start / Y.norms(start)
+    start = start / np.sqrt(abs(Y.paired(start, Y.apply(riesz.matrix, start))))
     image = operator(start)
     scale = scale or float(np.sqrt(abs(Y.paired(image, riesz.solve(image))))) or 1.0
     # Dirichlet rows get an eigenvalue that is known not to be the largest, in place of a false 1.
@@ -56,123 +65,179 @@ def eigenpairs(
         result[Y.fixed] = x[Y.fixed] / diagonal
         return result
 
-    shell, vector = Action(padded).matrix(Y, Y), riesz.matrix.createVecRight()
-    vector.array_w[:] = start
-    solver = SLEPc.EPS().create(Y.comm)
-    try:
-        solver.setOperators(shell, riesz.matrix)
-        solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-        solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+    with _eigensolver(Y, padded, start, riesz.matrix) as (solver, vector):
         solver.setConvergenceTest(SLEPc.EPS.Conv.ABS)
-        solver.setDimensions(count, min(2 * count + 22, riesz.matrix.getSize()[0]))
+        width = 2 * count + (_FEW_VECTORS if tol >= _SIZE else _EXTRA_VECTORS)
+        solver.setDimensions(count, min(width, riesz.matrix.getSize()[0]))
         solver.setTolerances(tol, restarts)
         solver.setPurify(False)
-        solver.setInitialSpace([vector])
         Action(invert).precondition(solver.getST().getKSP())
-        solver.solve()
-        if solver.getConverged() < count:
-            raise ConvergenceError(
-                f"The eigensolver did not converge in {restarts} restarts. Try solver='direct'."
-            )
+        _solve(solver, count)
         values, vectors = np.empty(count), np.empty((count, Y.size))
         for index in range(count):
             values[index] = solver.getEigenpair(index, vector).real * scale
             vectors[index] = vector.array_r
         return values, Y.masked(vectors)
+
+
+@contextmanager
+def _eigensolver(
+    space: Space, operator: Symmetric, start: Array, product: PETSc.Mat | None = None
+) -> Iterator[tuple[SLEPc.EPS, PETSc.Vec]]:
+    """SLEPc's solver for the largest eigenvalues, and a vector to take its results."""
+    shell, vector = Action(operator).matrix(space, space), space.product.createVecRight()
+    vector.array_w[:] = start
+    solver, kinds = SLEPc.EPS().create(space.comm), SLEPc.EPS.ProblemType
+    try:
+        solver.setOperators(shell, product)
+        solver.setProblemType(kinds.HEP if product is None else kinds.GHEP)
+        solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+        solver.setInitialSpace([vector])
+        yield solver, vector
     finally:
         for handle in (solver, shell, vector):
             handle.destroy()
 
 
+def _solve(solver: SLEPc.EPS, count: int) -> None:
+    try:
+        with own_errors():
+            solver.solve()
+    except PETSc.Error as error:  # as when the inner product turns out not to be one
+        raise ConvergenceError("The eigensolver broke down. Try solver='direct'.") from error
+    if solver.getConverged() < count:
+        raise ConvergenceError(
+            f"The eigensolver did not converge in {solver.getIterationNumber()} restarts. "
+            "Try solver='direct'."
+        )
+
+
 def largest(riesz: LinearSolver, operator: Symmetric) -> float:
     """The largest eigenvalue: to 1e-9, or to 1e-4 where the spectrum accumulates there."""
-    (value,), (vector,) = eigenpairs(riesz, operator, _ROUGH, restarts=2000)
-    for tol, restarts in ((_ROUGH, 2000), (1e-9, 40)):
-        try:
-            found = eigenpairs(riesz, operator, tol, vector, restarts=restarts, scale=abs(value))
-        except ConvergenceError:
-            if tol == _ROUGH:
-                raise
-        else:
-            (value,), (vector,) = found
+    (value,), (vector,) = eigenpairs(riesz, operator, _ROUGH, restarts=_MANY_RESTARTS)
+    # Only now is the eigenvalue's own size known, to which the tolerance should refer.
+    (value,), (vector,) = eigenpairs(riesz, operator, _ROUGH, vector, 1, _MANY_RESTARTS, abs(value))
+    with suppress(ConvergenceError):
+        (value,), _ = eigenpairs(riesz, operator, _FINE, vector, 1, _FEW_RESTARTS, abs(value))
     return float(value)
 
 
+def against_diagonal(riesz: LinearSolver, diagonal: Array) -> tuple[float, Array]:
+    """The largest eigenvalue of X⁻¹D to a tenth, and its vector; infinite if X cannot be solved."""
+    space, root = riesz.space, np.sqrt(riesz.space.masked(diagonal.copy()))
+    if not total(space.comm, np.count_nonzero(root)):
+        return 0.0, space.scramble
+
+    def operator(x: Array) -> Array:
+        return root * riesz.solve(root * x, verify=False)
+
+    try:
+        start = operator(1 + space.scramble)
+        scale = float(np.sqrt(space.paired(start, start) / space.dimension))
+        with _eigensolver(space, lambda x: operator(x) / scale, start / scale) as (solver, vector):
+            solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
+            solver.setDimensions(1, min(_FEW_VECTORS, riesz.matrix.getSize()[0]))
+            solver.setTolerances(_SIZE, _FEW_RESTARTS)
+            _solve(solver, 1)
+            value = abs(solver.getEigenpair(0, vector)) * scale
+            return value, space.masked(vector.array_r / np.where(root > 0, root, np.inf))
+    except ConvergenceError:
+        return np.inf, space.scramble
+
+
 def lowest(riesz: LinearSolver, matrix: PETSc.Mat, rtol: float, atol: float) -> Lowest:
-    """The lowest eigenvalue of a symmetric matrix, bracketed to within ``rtol`` or ``atol``.
+    """The lowest eigenvalue of a symmetric matrix S against the inner product X.
 
-    With a direct solver the lower end is proved: the matrix less that multiple of the inner
-    product has no negative pivot. The same factorisation then sharpens the upper end by shift and
-    invert. With multigrid the lower end rests on the Lanczos method having found the right pair.
+    The upper end is a Rayleigh quotient. The lower end σ never rests on the eigensolver, which can
+    miss an eigenvalue: S − σX is shown to be positive definite. Where a factorisation fits, the
+    two are within ``rtol`` or ``atol``; elsewhere within a few per cent.
     """
+    if can_factorise(riesz.space):
+        return _bracketed(riesz, matrix, rtol, atol)
+    pair = _estimated(riesz, matrix, _FIRST)
+    margin, gap = _TRIAL_MARGIN, max(pair.value - pair.bound, atol)
+    for _ in range(_ATTEMPTS):
+        if (shift := pair.value / (1 + margin)) <= gap:  # not clearly positive
+            shift = pair.value - margin * max(abs(pair.value), gap / _TRIAL_MARGIN)
+        lowered = shifted(matrix, shift, riesz.space.product)
+        is_below = is_definite(riesz.space, lowered)
+        lowered.destroy()
+        if is_below:
+            return pair._replace(bound=shift)
+        margin *= _WIDER
+    raise ConvergenceError("The lowest eigenvalue could not be bracketed. Try solver='direct'.")
+
+
+def lowest_value(riesz: LinearSolver, matrix: PETSc.Mat, atol: float) -> float:
+    """The lowest eigenvalue as a figure to report, on which no bound rests."""
+    if can_factorise(riesz.space):
+        return _bracketed(riesz, matrix, _FINE, atol).value
+    return _estimated(riesz, matrix, _ROUGH).value
+
+
+def _bracketed(riesz: LinearSolver, matrix: PETSc.Mat, rtol: float, atol: float) -> Lowest:
+    """Each factorisation that proves a lower end also sharpens the upper, by shift and invert."""
     Y = riesz.space
-
-    def refine(operator: Symmetric, tol: float, start: Array, scale: float = 0) -> Lowest:
-        vector = eigenpairs(riesz, operator, tol, start, scale=scale)[1][0]
-        vector /= Y.norms(vector)
-        image = Y.apply(matrix, vector)
-        value = float(Y.paired(vector, image))
-        defect = image - value * Y.apply(Y.product, vector)
-        return Lowest(
-            value - abs(float(Y.paired(defect, riesz.solve(defect)))) ** 0.5, value, vector
-        )
-
-    def negated(x: Array) -> Array:
-        return -Y.apply(matrix, x)
-
-    pair = refine(negated, 1e-2 if riesz.is_exact else 1e-3, Y.scramble)
-    if not riesz.is_exact:
-        if abs(pair.value) > pair.value - pair.bound:
-            pair = refine(negated, max(rtol, _ROUGH), pair.vector, scale=abs(pair.value))
-        return pair._replace(bound=pair.bound - max(rtol * abs(pair.value) / 2, atol))
-
+    pair = _quotient(riesz, matrix, eigenpairs(riesz, lambda x: -Y.apply(matrix, x), _FIRST)[1][0])
     gap = pair.value - pair.bound
-    for _ in range(60):
+    for _ in range(_ATTEMPTS):
         gap = max(gap, width := max(rtol * abs(pair.value), atol))
         shift = pair.value - gap
-        shifted = shifted_solver(riesz, matrix, shift)
+        solver = LinearSolver(Y, shifted(matrix, shift, Y.product), direct=True)
         try:
-            if not shifted.is_positive_definite():
-                gap *= 8
+            solver.factorise()
+            if not solver.is_positive_definite():
+                gap *= _WIDER
                 continue
             if gap > width:
-                pair = refine(_inverted(shifted), 1e-3, pair.vector)
+                pair = _quotient(
+                    riesz, matrix, _inverse_iteration(solver, _FIRST / 10, pair.vector)
+                )
             if gap <= width or pair.value - shift <= width:
                 return pair._replace(bound=shift)
-            gap = (pair.value - shift) / 500
+            gap = (pair.value - shift) / _NARROWER
         finally:
-            shifted.destroy()
+            solver.destroy()
     raise ConvergenceError("The lowest eigenvalue could not be bracketed.")
 
 
-def _inverted(shifted: LinearSolver) -> Symmetric:
-    Y = shifted.space
-    return lambda x: Y.apply(Y.product, shifted.solve(Y.apply(Y.product, x), verify=False))
+def _estimated(riesz: LinearSolver, matrix: PETSc.Mat, tol: float) -> Lowest:
+    """Without a factorisation: by multigrid for the matrix itself, if that is positive definite.
 
-
-def shifted_solver(riesz: LinearSolver, matrix: PETSc.Mat, shift: float) -> LinearSolver:
-    """A factorisation of ``matrix − shift × X``."""
-    shifted = matrix.copy()
-    shifted.axpy(-shift, riesz.space.product, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
-    solver = LinearSolver(riesz.space, shifted, direct=True)
-    solver.factorise()
-    return solver
-
-
-def is_semidefinite(riesz: LinearSolver, matrix: PETSc.Mat, slack: float) -> bool:
-    """Whether no eigenvalue of a symmetric matrix is below ``−slack``."""
+    The Lanczos method on X⁻¹S would need steps in proportion to the root of the contrast.
+    """
     Y = riesz.space
-    diagonal, sums = Y.masked(diagonal_of(matrix)), Y.masked(row_sums(matrix))
-    if total(Y.comm, np.count_nonzero(diagonal < -slack * Y.diagonal)):
-        return False
-    if not total(Y.comm, np.count_nonzero(sums > 2 * diagonal * (1 + 1e-14))):
-        return True  # by Gershgorin's discs
-    if not riesz.is_exact:
-        return bool(eigenpairs(riesz, lambda x: -Y.apply(matrix, x), _ROUGH)[0][0] <= slack)
-    solver = shifted_solver(riesz, matrix, -slack)
-    verdict = solver.is_positive_definite()
-    solver.destroy()
-    return verdict
+    if not total(Y.comm, np.count_nonzero(np.delete(diagonal_of(matrix), Y.fixed) <= 0)):
+        solver = LinearSolver(Y, matrix.copy(), direct=False)
+        try:
+            solver.factorise()
+            pair = _quotient(riesz, matrix, _inverse_iteration(solver, tol, Y.scramble))
+            return pair._replace(bound=pair.value * (1 - tol))
+        except ConvergenceError:
+            pass
+        finally:
+            solver.destroy()
+    vectors = eigenpairs(riesz, lambda x: -Y.apply(matrix, x), tol / 10, restarts=_MANY_RESTARTS)[1]
+    return _quotient(riesz, matrix, vectors[0])
+
+
+def _inverse_iteration(solver: LinearSolver, tol: float, start: Array) -> Array:
+    """The vector of the lowest eigenvalue of the positive definite matrix that a solver holds."""
+    Y = solver.space
+    # A start that is an eigenvector of another eigenvalue would hide the lowest.
+    start = start / Y.norms(start) + tol * Y.scramble / Y.norms(Y.scramble)
+    start = solver.solve(Y.apply(Y.product, start), verify=False)
+    return eigenpairs(solver, lambda x: Y.apply(Y.product, x), tol, start)[1][0]
+
+
+def _quotient(riesz: LinearSolver, matrix: PETSc.Mat, vector: Array) -> Lowest:
+    """A vector's Rayleigh quotient, and that less its residual: a guess at the lower end."""
+    Y = riesz.space
+    vector = vector / Y.norms(vector)
+    image = Y.apply(matrix, vector)
+    value = float(Y.paired(vector, image))
+    defect = image - value * Y.apply(Y.product, vector)
+    return Lowest(value - abs(float(Y.paired(defect, riesz.solve(defect)))) ** 0.5, value, vector)
 
 
 def operator_norm(
@@ -182,22 +247,55 @@ def operator_norm(
 
     With orthonormal rows ``without``, it is a slight overestimate of the norm on their complement.
     """
-    U, Y = source.space, target.space
-    left_out = np.empty((0, U.size)) if without is None else without
-    duals = U.apply(U.product, left_out)
-
-    def loads(u: Array) -> Array:
-        return Y.apply(matrix, u - U.dot(u, duals) @ left_out)
-
+    U, squared = source.space, _squared(source.space, target, matrix, without)
     if U.function_space is None:
-        rows = loads(U.identity())
-        return float(np.linalg.eigvalsh(Y.dot(rows, target.solve(rows)))[-1].clip(0)) ** 0.5
+        rows = U.identity()
+        return float(np.linalg.eigvalsh(U.dot(rows, squared(rows)))[-1].clip(0)) ** 0.5
+    return max(largest(source, squared), 0.0) ** 0.5
+
+
+def rough_norm(source: LinearSolver, target: LinearSolver, matrix: PETSc.Mat) -> float:
+    """:func:`operator_norm` to a tenth, in a few solves."""
+    U, squared = source.space, _squared(source.space, target, matrix, None)
+    if U.function_space is None:
+        return operator_norm(source, target, matrix)
+    # One step first, so that the tolerance refers to about the right size.
+    if not U.norms(start := source.solve(squared(U.scramble))):
+        return 0.0
+    return float(abs(eigenpairs(source, squared, _SIZE, start)[0][0]) ** 0.5)
+
+
+def norm_bound(
+    source: LinearSolver, target: LinearSolver, matrix: PETSc.Mat, without: Array | None = None
+) -> float:
+    """An upper bound γ on :func:`operator_norm`: γ²U − BᵀX⁻¹B passes a trial of definiteness."""
+    U, norm = source.space, operator_norm(source, target, matrix, without)
+    if U.function_space is None or norm == 0:
+        return norm
+    squared, margin = _squared(U, target, matrix, without), _NORM_MARGIN
+
+    def excess(u: Array) -> Array:
+        return U.apply(U.product, u) - squared(u) / (norm * (1 + margin)) ** 2
+
+    for _ in range(_ATTEMPTS):
+        if passes_trial(U, excess, lambda load: source.solve(load, verify=False), U.diagonal):
+            return norm * (1 + margin)
+        margin *= _WIDER
+    raise ConvergenceError("The norm of b could not be bounded.")
+
+
+def _squared(U: Space, target: LinearSolver, matrix: PETSc.Mat, without: Array | None) -> Symmetric:
+    """BᵀX⁻¹B, on the complement of the rows ``without``."""
+    Y = target.space
+    left_out = np.empty((0, U.size)) if without is None else without
+    duals, image = U.apply(U.product, left_out), Y.apply(matrix, left_out)
     # The floor keeps the eigensolver from working on round-off where the complement has no effect.
-    image = Y.apply(matrix, left_out)
-    floor = 1e-8 * float(Y.paired(image, target.solve(image)).max(initial=0))
+    floor = _NOISE * float(Y.paired(image, target.solve(image)).max(initial=0))
+    floor = 0.0 if U.function_space is None else floor
 
     def squared(u: Array) -> Array:
-        back = U.apply(matrix, target.solve(loads(u)), True)
+        loads = Y.apply(matrix, u - U.dot(u, duals) @ left_out)
+        back = U.apply(matrix, target.solve(loads), True)
         return back - U.dot(back, left_out) @ duals + floor * U.apply(U.product, u)
 
-    return max(largest(source, squared), 0.0) ** 0.5
+    return squared

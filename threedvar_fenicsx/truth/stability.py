@@ -23,7 +23,7 @@ from .correction_basis import fits_densely
 from .discretisation import Discretisation
 from .full_system import TruthSystem
 from .linear import LinearSolver, SolverKind
-from .spectrum import Symmetric, largest, lowest, operator_norm
+from .spectrum import Symmetric, largest, lowest_value, operator_norm
 
 # The large eigenproblems do not depend on λ or on the sensors, which users often vary.
 _last_constants: WeakKeyDictionary[Discretisation, tuple[Array, dict[str, float]]]
@@ -172,12 +172,12 @@ def _of_the_forms(problem: Discretisation, mu: Array) -> dict[str, float]:
     Y, U, riesz = problem.Y, problem.U, problem.riesz
     A, B = problem.a.assemble(mu), problem.b.assemble(mu)
     S, resolution = symmetric_part(A), problem.resolution(A)
-    alpha = lowest(riesz, S, 1e-9, resolution)
-    if alpha.bound <= 0:
-        raise not_coercive(problem, mu, alpha.value)
+    alpha = lowest_value(riesz, S, resolution)
+    if alpha <= resolution:
+        raise not_coercive(problem, mu, alpha)
     if problem.symmetric:
         S.scale(-1)
-        gamma = -lowest(riesz, S, 1e-9, resolution).value
+        gamma = -lowest_value(riesz, S, resolution)
     else:
         gamma = operator_norm(riesz, riesz, A)
 
@@ -186,7 +186,7 @@ def _of_the_forms(problem: Discretisation, mu: Array) -> dict[str, float]:
         return -Y.apply(A, riesz.solve(Y.apply(A, p, True))) - through_u
 
     return {
-        "alpha_a": alpha.value,
+        "alpha_a": alpha,
         "gamma_a": gamma,
         "gamma_b": operator_norm(problem.riesz_U, riesz, B),
         "beta_B": (-largest(riesz, negated_schur)) ** 0.5,

@@ -18,6 +18,7 @@ import threedvar_fenicsx as tdv
 from threedvar_fenicsx.cli import assimilation, plots, result_files
 from threedvar_fenicsx.cli.main import main
 from threedvar_fenicsx.examples.rod import READINGS
+from threedvar_fenicsx.tables.delimited import MAX_LINE_CHARACTERS
 
 NAMES = [f"x{x}" for x in range(10, 70, 4)]
 KNOWN = ("--mu", "h=0.002", "--lam", "100")
@@ -60,7 +61,7 @@ def write(name, rows):
 def log(run, measured):
     """Good rows between a bad one, an empty one, two with a dead sensor and one with a wild one."""
     rows = [[f"t{i}", *(measured + 0.01 * i)] for i in range(8)]
-    rows[0][0], rows[1][3], rows[2][1:] = "=1+1", "oops", ["NaN"] * 15
+    rows[0][0], rows[1][3], rows[2][1:] = "=1+1", "1,5", ["NaN"] * 15
     rows[3][2] = rows[5][2] = ""
     rows[6][8] += 5
     return write("log.csv", [["time", *NAMES], *rows])
@@ -135,7 +136,7 @@ def test_bad_rows_lose_no_others_and_chunks_equal_single_solves(run, rod, log, m
 def test_the_table_and_the_csv_of_a_log(run, rod, log, tmp_path):
     words = "assimilate", rod, log, "--estimate", "--lam", "auto", "--noise", 0.3
     table = run(*words, "--csv", "out.csv").out
-    for text in ("'oops' is not a number", "no sensor has", "failed: x14 (β_T", "suspect: x38"):
+    for text in ("'1,5' does not fit", "no sensor has", "failed: x14 (β_T", "suspect: x38"):
         assert text in table
     rows = list(csv.DictReader((tmp_path / "out.csv").read_text("utf-8").splitlines()))
     fits = run(*words, "--json").json
@@ -146,7 +147,7 @@ def test_the_table_and_the_csv_of_a_log(run, rod, log, tmp_path):
 
 
 def test_a_file_that_turns_unreadable_keeps_its_first_rows(run, rod, measured):
-    write("long.csv", [NAMES, *[measured] * 600, ["9" * 1_100_000]])
+    write("long.csv", [NAMES, *[measured] * 600, ["9" * (MAX_LINE_CHARACTERS + 1)]])
     result = run("assimilate", rod, "long.csv", *KNOWN, "--json")
     assert result.status == 1 and len(result.json) == 601 and "error" in result.json[-1]
 

@@ -8,8 +8,7 @@ from threedvar_fenicsx.cli.main import main
 NAMES = [f"x{x}" for x in range(10, 70, 4)]
 TABLES = {
     "r.csv": [NAMES, [50] * 15],
-    "bad.csv": [NAMES, ["x", *[50] * 14]],
-    "huge.csv": [NAMES, [1e300] * 15],
+    "bad.csv": [NAMES, ["=A1", *[50] * 14]],
     "skew.csv": [NAMES, *np.tri(15)],
     "squares.csv": [["sensor", "Variance"], *([name, 0.04] for name in NAMES)],
 }
@@ -44,7 +43,6 @@ def folder(tmp_path_factory):
         ("assimilate ROD r.csv --estimate --lam -1", "positive number"),
         ("assimilate ROD absent.csv --estimate --lam 1 --json", "absent.csv"),
         ("assimilate ROD bad.csv --estimate --lam 1 --csv r.csv", "Row 2, column 1"),
-        ("assimilate ROD huge.csv --mu h=0.002 --lam 1", "too large"),
         ("assimilate ROD r.csv --estimate --lam 1 --csv ./r.csv", "is an input"),
         ("assimilate ROD r.csv --estimate --lam 1 --csv a.png --plot a.png", "two results"),
         ("assimilate ROD r.csv --estimate --lam 1 --csv absent/a.csv", "does not exist"),

@@ -11,9 +11,10 @@ from ..core.arrays import Array
 from ..inference.weighting import checked_noise
 from ..tables.covariance import read_covariance
 from ..tables.grid import Notes, listed, quoted
-from ..tables.headings import SensorNames, keyword
+from ..tables.headings import keyword
 from ..tables.readings import read_readings
-from ..tables.table_files import TableFile, errors_naming
+from ..tables.sensor_names import SensorNames
+from ..tables.table_files import TableFile, errors_naming, grids_of
 from . import console
 from .options import named_values, number_in
 
@@ -101,7 +102,7 @@ def _from_table(
 
 
 def _has_variances(path: Path, encoding: str | None) -> bool:
-    grids = TableFile(path).grids(encoding, None, Notes())
+    grids = grids_of(TableFile(path).open, encoding, None, Notes())
     rows = [row for grid in grids if grid.separator != " " for row in grid.head]
     words = {keyword(cell) for row in rows for cell in row.cells}
     return bool(words & {"variance", "variances", "var", "varianz"})

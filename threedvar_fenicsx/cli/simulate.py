@@ -11,7 +11,8 @@ import numpy as np
 from ..core.files import atomic_write
 from ..loading import load
 from ..online.model import ReducedModel
-from ..tables.headings import SensorNames, spreadsheet_text
+from ..tables.headings import spreadsheet_text
+from ..tables.sensor_names import SensorNames
 from . import console
 from .noise import checked, noise_files, read_noise
 from .options import check_outputs, named_values, number_in

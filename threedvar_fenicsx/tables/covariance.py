@@ -8,11 +8,10 @@ import numpy as np
 
 from ..core.arrays import Array
 from .grid import Grid, Notes, Record, listed, place
-from .headings import SensorNames
-from .layouts import named_sensors
 from .numbers import checked_decimal, is_comment, number_format
 from .rows import note_unknown_columns
-from .table_files import TableFile, best_grid, errors_naming
+from .sensor_names import SensorNames
+from .table_files import TableFile, best_grid, errors_naming, grids_of
 
 
 def read_covariance(
@@ -25,8 +24,8 @@ def read_covariance(
     """
     sensors, decimal = SensorNames(names), checked_decimal(decimal)
     with errors_naming(path):
-        grids = TableFile(path).grids(encoding, None, notes)
-        grid = best_grid(grids, lambda g: named_sensors(_header(g, sensors), sensors), notes)
+        grids = grids_of(TableFile(path).open, encoding, None, notes)
+        grid = best_grid(grids, lambda g: sensors.count_in(_header(g, sensors)), notes)
         if grid is None:
             raise ValueError(f"No sensor is named. Head the columns with {listed(names, most=6)}.")
         header = _header(grid, sensors)
@@ -55,7 +54,7 @@ def read_covariance(
 
 
 def _header(grid: Grid, sensors: SensorNames) -> Record:
-    return max(grid.head, key=lambda record: named_sensors(record, sensors))
+    return max(grid.head, key=sensors.count_in)
 
 
 def _columns(header: Record, sensors: SensorNames) -> list[int]:

@@ -8,15 +8,16 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from functools import partial
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 from .grid import Grid, Notes, Record, Records
 
-MAX_LINE_CHARACTERS = 1_000_000
-MAX_LINES_PER_ROW = 200
+MAX_LINE_CHARACTERS = 10_000_000  # 100,000 sensors with long headings
+MAX_LINES_PER_ROW = 200  # beyond that, an open quotation mark is a stray one
 
 # A comma comes late because it may be a decimal mark; a space stands for any run of white space.
 SEPARATORS = "\t;,| "
+PAIRS = "name:value"  # stands for the separator of lines that name each of their values
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
@@ -29,8 +30,18 @@ _DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
 _CONTROL_BYTE = re.compile(rb"[\x01-\x08\x0e-\x19]")
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: [\[(][^\])]{0,30}[\])])?)')
+# What a serial terminal puts before each line: "12:00:00.123 -> " or "[2024-02-01 12:00:00] ".
+_ARRIVAL = re.compile(r"\[?((?:[-/.0-9]{8,10}[ T])?\d\d:\d\d:\d\d(?:[.:]\d+)?)(?:\]| ->) ?")
+_PAIR = re.compile(r"([^\W\d][^,;|\t:=\"]{0,60}?)\"? ?[:=] *\"?([^,;|\s\"}]*(?:,\d+)?)")
 
-type Lines = Generator[tuple[int, str]]
+
+class _Line(NamedTuple):
+    number: int
+    text: str
+    has_end: bool
+
+
+type Lines = Generator[_Line]
 
 
 def text_grids(opener: Callable[[], BinaryIO], encoding: str | None, notes: Notes) -> list[Grid]:
@@ -39,11 +50,11 @@ def text_grids(opener: Callable[[], BinaryIO], encoding: str | None, notes: Note
         encoding = _encoding(stream.read(4096), encoding)
     lines = partial(_lines, opener, encoding, notes)
     with closing(lines()) as start:
-        declared = _DECLARED_SEPARATOR.fullmatch(next(start, (0, ""))[1])
-    return [
-        Grid(partial(_records, lines, separator, bool(declared)), separator)
-        for separator in (declared[1] if declared else SEPARATORS)
-    ]
+        first = next(start, None)
+    if declared := first and _DECLARED_SEPARATOR.fullmatch(first.text):
+        return [Grid(partial(_records, lines, declared[1], skip_first=True), declared[1])]
+    grids = [Grid(partial(_records, lines, separator), separator) for separator in SEPARATORS]
+    return [*grids, Grid(partial(_pair_records, lines), PAIRS)]
 
 
 def _encoding(start: bytes, given: str | None) -> str | None:
@@ -73,8 +84,8 @@ def _encoding(start: bytes, given: str | None) -> str | None:
 def _lines(opener: Callable[[], BinaryIO], encoding: str | None, notes: Notes) -> Lines:
     errors = "replace" if encoding else "surrogateescape"
     with io.TextIOWrapper(opener(), encoding or "utf-8", errors) as text:
-        for number, line in enumerate(iter(partial(text.readline, MAX_LINE_CHARACTERS + 1), ""), 1):
-            line = line.rstrip("\n")
+        for number, raw in enumerate(iter(partial(text.readline, MAX_LINE_CHARACTERS + 1), ""), 1):
+            line = raw.rstrip("\n")
             if len(line) > MAX_LINE_CHARACTERS:
                 raise ValueError(
                     f"Row {number} is longer than the limit of {MAX_LINE_CHARACTERS:,} "
@@ -83,7 +94,7 @@ def _lines(opener: Callable[[], BinaryIO], encoding: str | None, notes: Notes) -
             if not line.isascii():
                 line = _decoded(line, number, notes)
             # Loggers end a file with Ctrl-Z, or pad it with zero bytes.
-            yield number, line.rstrip("\x1a") if line.strip("\0") else ""
+            yield _Line(number, line.rstrip("\x1a") if line.strip("\0") else "", raw[-1] == "\n")
 
 
 def _decoded(line: str, number: int, notes: Notes) -> str:
@@ -100,13 +111,20 @@ def _decoded(line: str, number: int, notes: Notes) -> str:
     return line.lstrip("\ufeff")
 
 
-def _records(open_lines: Callable[[], Lines], separator: str, skip_first: bool) -> Records:
-    ahead: deque[tuple[int, str]] = deque()
+def _arrival_and_rest(line: str) -> tuple[list[str], str]:
+    arrival = _ARRIVAL.match(line)
+    return ([arrival[1]], line[arrival.end() :]) if arrival else ([], line)
+
+
+def _records(open_lines: Callable[[], Lines], separator: str, skip_first: bool = False) -> Records:
+    ahead: deque[_Line] = deque()
     with closing(open_lines()) as lines:
         if skip_first:
             next(lines, None)
         while entry := (ahead.popleft() if ahead else next(lines, None)):
-            number, line = entry
+            arrival, line = _arrival_and_rest(entry.text)
+            if arrival and separator != " ":
+                line = line.removeprefix(separator)
             cells: list[str] | None
             if separator == " ":
                 cells = [inside or word for inside, word in _WORD.findall(line.lstrip("# "))]
@@ -120,9 +138,25 @@ def _records(open_lines: Callable[[], Lines], separator: str, skip_first: bool) 
                     cells = line.split(separator)
                 cells = cells or _split_continued(line, separator, lines, ahead)
             if cells is None:
-                yield Record(number, [], "a quotation mark is not closed. Close or remove it.")
+                fault = "a quotation mark is not closed. Close or remove it."
+                yield Record(entry.number, [], fault)
             elif any(map(str.strip, cells)):
-                yield Record(number, cells)
+                yield Record(entry.number, arrival + cells, None, entry.has_end)
+
+
+def _pair_records(open_lines: Callable[[], Lines]) -> Records:
+    """Lines such as ``a:1.5,b:2`` as a table, with a header wherever their names change."""
+    header: list[str] = []
+    with closing(open_lines()) as lines:
+        for number, text, has_end in lines:
+            arrival, rest = _arrival_and_rest(text)
+            if ":" not in rest and "=" not in rest:
+                continue
+            if pairs := [] if rest.startswith("#") else _PAIR.findall(rest):
+                names = ["time" for _ in arrival] + [name for name, _ in pairs]
+                if names != header:
+                    yield Record(number - 1, header := names)
+                yield Record(number, arrival + [value for _, value in pairs], None, has_end)
 
 
 def _split_quoted(text: str, separator: str, strict: bool = False) -> list[str] | None:
@@ -136,7 +170,7 @@ def _split_quoted(text: str, separator: str, strict: bool = False) -> list[str] 
 
 
 def _split_continued(
-    text: str, separator: str, lines: Iterator[tuple[int, str]], ahead: deque[tuple[int, str]]
+    text: str, separator: str, lines: Iterator[_Line], ahead: deque[_Line]
 ) -> list[str] | None:
     """A row with line breaks in its cells. If it is not one, the lines stay in ``ahead``."""
     for used in range(MAX_LINES_PER_ROW):
@@ -144,7 +178,7 @@ def _split_continued(
             if (entry := next(lines, None)) is None:
                 break
             ahead.append(entry)
-        text += "\n" + ahead[used][1]
+        text += "\n" + ahead[used].text
         if len(text) > MAX_LINE_CHARACTERS:
             break
         if text.count('"') % 2 == 0:

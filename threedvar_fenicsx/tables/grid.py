@@ -1,13 +1,16 @@
 """What a text file and a worksheet have in common: rows of cells, and messages about them."""
 
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Mapping
 from contextlib import closing
 from functools import cached_property
+from itertools import islice
 from typing import NamedTuple
 
-HEAD_ROWS = 300
-HEAD_CHARACTERS = 4_000_000
-MAX_NOTES = 50
+HEAD_ROWS = 300  # room for a list of channels above the header
+HEAD_CHARACTERS = 4_000_000  # bounds the memory of the head where rows are long
+LEAST_HEAD_ROWS = 4  # a header, its units and some readings, however long they are
+MAX_NOTES = 50  # about a screen
+MOST_LISTED = 8  # names in one message
 
 
 class StoredNumber(str):
@@ -15,11 +18,17 @@ class StoredNumber(str):
 
 
 class Record(NamedTuple):
-    """A row that is not empty. It has no cells if ``fault`` says why it could not be split."""
+    """A row that is not empty.
+
+    Attributes:
+        fault: Why it could not be split, in which case it has no cells.
+        has_line_end: False for a last line that may have been cut.
+    """
 
     line: int
     cells: list[str]
     fault: str | None = None
+    has_line_end: bool = True
 
     def cell(self, column: int) -> str:
         return self.cells[column].strip() if column < len(self.cells) else ""
@@ -44,7 +53,8 @@ class Grid:
             for record in records:
                 rows.append(record)
                 characters += sum(map(len, record.cells)) + len(record.cells)
-                if len(rows) == HEAD_ROWS or characters > HEAD_CHARACTERS:
+                is_large = characters > HEAD_CHARACTERS and len(rows) >= LEAST_HEAD_ROWS
+                if len(rows) == HEAD_ROWS or is_large:
                     break
         return rows
 
@@ -77,17 +87,39 @@ class Grid:
         return None
 
 
+class Caution(str):
+    """A note on something that may well make the results wrong."""
+
+
 class Notes:
     """Remarks for the user. Each topic gets one, so that they do not grow with the file."""
 
     def __init__(self) -> None:
         self.lines: list[str] = []
         self._topics: set[str] = set()
+        self._lists: dict[str, tuple[int, dict[object, str]]] = {}
 
     def add(self, text: str, topic: str = "") -> None:
-        if len(self.lines) <= MAX_NOTES and (topic or text) not in self._topics:
+        if (topic or text) in self._topics:
+            return
+        if len(self.lines) < MAX_NOTES or isinstance(text, Caution):
             self._topics.add(topic or text)
-            self.lines.append(text if len(self.lines) < MAX_NOTES else "More notes are left out.")
+            self.lines.append(text)
+        elif (last := "More notes are left out.") not in self.lines:
+            self.lines.append(last)
+
+    def collect[Key](self, template: str, items: Mapping[Key, str]) -> None:
+        """Keep one note that lists, at its ``{}``, the first item given for each key."""
+        if not items:
+            return
+        if template not in self._lists:
+            self._lists[template] = len(self.lines), {}
+            self.lines.append(template)
+        index, known = self._lists[template]
+        for key, item in items.items():
+            known.setdefault(key, item)
+        text = _shortened(list(islice(known.values(), MOST_LISTED)), len(known))
+        self.lines[index] = type(template)(template.replace("{}", text))
 
 
 def filled_width(cells: list[str]) -> int:
@@ -98,18 +130,23 @@ def filled_width(cells: list[str]) -> int:
     return width
 
 
-def quoted(text: str) -> str:
+def quoted(text: str, most: int = 40) -> str:
     """A user's text, short and on one line."""
     text = text.strip()
-    return repr(text[:40] + "…" * (len(text) > 40))
+    return repr(text if len(text) <= most else text[:most] + "…")
 
 
-def listed(texts: Iterable[str], most: int = 12) -> str:
-    shown = [quoted(text) for text in texts]
-    return ", ".join(shown[:most]) + f" and {len(shown) - most} more" * (len(shown) > most)
+def listed(texts: Iterable[str], most: int = MOST_LISTED) -> str:
+    texts = list(texts)
+    return _shortened([quoted(text) for text in texts[:most]], len(texts))
+
+
+def _shortened(shown: list[str], count: int) -> str:
+    rest = f" and {count - len(shown):,} more" if count > len(shown) else ""
+    return ", ".join(shown) + rest
 
 
 def place(line: int, column: int, header: Record | None = None) -> str:
     """Where a cell is, counted from 1 as in an editor."""
-    title = header.cell(column) if header else ""
-    return f"Row {line}, column {column + 1}" + f" ({quoted(title)})" * bool(title)
+    where = f"Row {line}, column {column + 1}"
+    return f"{where} ({quoted(title)})" if header and (title := header.cell(column)) else where

@@ -5,21 +5,24 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .grid import Grid, Notes, Record, Records, listed, place, quoted
-from .headings import AXES, COUNTER, LABEL, REMARK, VALUE, SensorNames, keyword, name_and_unit
-from .numbers import is_number, number_format
+from .channels import Channels
+from .grid import Notes, Record, Records, listed, place, quoted
+from .headings import AXES, COUNTER, LABEL, REMARK, UNIT, VALUE, keyword, name_and_unit
+from .labels import Labels, find_labels
+from .layouts import Layout
+from .numbers import is_number
+from .request import Request
 from .rows import (
-    Row,
+    Entry,
     holds_units,
     label_of,
     needed_width,
-    note_absent_sensors,
-    note_mixed_units,
-    note_units,
     note_unknown_columns,
     note_unnamed_cells,
     skip_comment,
+    skip_cut,
 )
+from .units import Conversion, Stated, plausible, units_in_heading, units_in_rows
 
 # Sets whose rows are scattered over the file have to be held until its end.
 MAX_SCATTERED_SETS = 10_000
@@ -28,50 +31,50 @@ MAX_SCATTERED_SETS = 10_000
 class _Set:
     """The readings of one time, by sensor, and the rows that gave them."""
 
-    def __init__(self, line: int, label: str) -> None:
-        self.line, self.label = line, label
+    def __init__(self, line: int, label: str, stamp: str) -> None:
+        self.line, self.label, self.stamp = line, label, stamp
         self.values: dict[int, float] = {}
         self.lines: dict[int, int] = {}
         self.has_errors = False
 
 
 class LongTable:
-    def __init__(
-        self,
-        grid: Grid,
-        header: Record,
-        sensor_column: int,
-        sensors: SensorNames,
-        decimal: str | None,
-        notes: Notes,
-    ) -> None:
-        self._grid, self._header, self._sensors, self._notes = grid, header, sensors, notes
-        self._sensor = sensor_column
-        self._value, self._labels = _value_and_label_columns(header, sensor_column)
+    """Gathers rows into sets. In a live table a set ends as soon as each sensor has a reading."""
+
+    def __init__(self, layout: Layout, request: Request, notes: Notes, is_live: bool) -> None:
+        assert layout.sensor_column is not None
+        self._grid, self._sensors, self._sensor = layout.grid, layout.sensors, layout.sensor_column
+        self._request, self._notes, self._is_live = request, notes, is_live
+        self.header = header = layout.header
+        self._value, self.labels = _value_and_labels(layout, self._sensor, request)
+        self._labels = self.labels.columns
         self._needed = max(needed_width(header), self._value + 1)
-        used = [self._sensor, self._value, *self._labels]
+        self._unit = next((i for i, cell in enumerate(header.cells) if keyword(cell) in UNIT), None)
+        used = [self._sensor, self._value, *self._labels, self._unit or self._value]
         self._unnamed = note_unknown_columns(header, used, notes)
-        titles = [keyword(cell) for cell in header.cells]
-        self._unit = next((i for i, title in enumerate(titles) if title in ("unit", "units")), None)
+        self._unit_rows: dict[int, Record] = {}
+        self._conversions: dict[tuple[str, str], Conversion] = {}
         samples = (record.cells[self._value : self._value + 1] for record in self._records())
-        self._numbers = number_format(samples, decimal, grid, notes)
+        self.channels = Channels(request, self._grid, samples, notes)
         self._scattered = bool(self._labels) and self._sets_are_scattered()
 
     def _records(self) -> Records:
-        first = True
-        for record in self._grid.below(self._header.line):
-            if record.cells == self._header.cells or skip_comment(
-                record, self._header, self._notes
-            ):
+        previous = None
+        for record in self._grid.below(self.header.line):
+            if record.cells == self.header.cells or skip_comment(record, self.header, self._notes):
                 continue
-            unknown = first and self._sensors.find(record.cell(self._sensor)) is None
-            if unknown and holds_units(record, [self._value]):
-                note_units(record, [self._value], self._notes)
-            elif unknown and not self._header.line and not any(map(is_number, record.cells)):
-                continue  # a title, where there is no header below it
-            else:
-                first = False
+            name = record.cell(self._sensor)
+            if previous is None and self._sensors.find(name) is None:
+                if holds_units(record, [self._value]):
+                    self._unit_rows[record.line] = record
+                    self._notes.add(f"Row {record.line} was skipped as a row of units.")
+                    continue
+                # A title where there is no header, or the ",0" with which pandas heads a series.
+                if not self.header.line and not (name and any(map(is_number, record.cells))):
+                    continue
+            if not skip_cut(record, previous, self._notes):
                 yield record
+            previous = record
 
     def _sets_are_scattered(self) -> bool:
         """Whether a time comes back with other sensors, as in a table sorted by sensor."""
@@ -90,76 +93,86 @@ class LongTable:
                 too_many = True
             if scattered and too_many:
                 raise ValueError(
-                    f"{place(scattered, self._labels[0], self._header)}: this time came earlier "
+                    f"{place(scattered, self._labels[0], self.header)}: this time came earlier "
                     f"too, and there are more than {MAX_SCATTERED_SETS:,} sets. Sort by time."
                 )
             previous = label
         return bool(scattered)
 
-    def __iter__(self) -> Iterator[Row]:
+    def __iter__(self) -> Iterator[Entry]:
         open_sets: dict[str, _Set] = {}
         found: set[int] = set()
-        units: dict[int, str] = {}
         incomplete: dict[int, int] = {}  # by sensor, the first set that lacks it
-        label = ""
+        label, wanted = "", len(self._sensors) - len(self._request.ignored)
         for record in self._records():
             # A time written once, as in merged cells, holds for the rows below it.
             own_label = label_of(record, self._labels) or label
-            fault = self._grid.width_fault(record, self._header, self._needed)
-            sensor = self._sensors.find(record.cell(self._sensor))
-            if fault:
-                yield Row(record.line, own_label, None, fault)
+            if fault := self._grid.width_fault(record, self.header, self._needed):
+                yield Entry(record.line, own_label, None, fault)
                 continue
-            label = own_label
+            label, sensor = own_label, self._sensors.find(record.cell(self._sensor))
             if sensor is None:
                 yield from self._unknown_sensor(record, label)
+            if sensor is None or sensor in self._request.ignored:
                 continue
-            if label not in open_sets:
+            # Without times, a live table can only show a new set by starting over.
+            starts_over = self._is_live and not label and label in open_sets
+            if label not in open_sets or (starts_over and sensor in open_sets[label].values):
                 if not self._scattered:
                     yield from self._finish(open_sets, incomplete)
-                open_sets[label] = _Set(record.line, label)
-            if sensor not in found:
-                found.add(sensor)
-                units[sensor] = "" if self._unit is None else record.cell(self._unit)
-                units[sensor] = units[sensor] or name_and_unit(record.cell(self._sensor))[1]
-            note_unnamed_cells(record, self._header, self._unnamed, self._notes)
+                open_sets[label] = _Set(record.line, label, self.labels.stamp(record))
+            found.add(sensor)
+            note_unnamed_cells(record, self.header, self._unnamed, self._notes)
             if error := self._add(record, sensor, open_sets[label]):
                 open_sets[label].has_errors = True
-                yield Row(record.line, label, None, error)
+                yield Entry(record.line, label, None, error)
+            if self._is_live and not self._scattered and len(open_sets[label].values) == wanted:
+                yield from self._finish(open_sets, incomplete)
         yield from self._finish(open_sets, incomplete)
-        note_mixed_units(units.values(), self._notes)
         self._note_gaps(found, incomplete)
 
-    def _unknown_sensor(self, record: Record, label: str) -> Iterator[Row]:
+    def _unknown_sensor(self, record: Record, label: str) -> Iterator[Entry]:
         if name := record.cell(self._sensor):
-            self._notes.add(
-                f"The sensor {quoted(name)} in row {record.line} is unknown, and was ignored.",
-                f"sensor {name}",
-            )
+            first = f"{quoted(name)} (row {record.line})"
+            self._notes.collect("Sensors that are unknown were ignored: {}.", {name: first})
         elif record.cell(self._value):
-            where = place(record.line, self._sensor, self._header)
-            yield Row(record.line, label, None, f"{where}: the value has no sensor. Name it.")
+            where = place(record.line, self._sensor, self.header)
+            yield Entry(record.line, label, None, f"{where}: the value has no sensor. Name it.")
+
+    def _conversion(self, record: Record, sensor: int) -> Conversion:
+        name = record.cell(self._sensor)
+        unit = "" if self._unit is None else record.cell(self._unit)
+        if (name, unit) not in self._conversions:
+            stated = [
+                *plausible([Stated(unit, is_sure=True)]),
+                *units_in_heading(name, self._sensors.names[sensor]),
+                *units_in_heading(self.header.cell(self._value), ""),
+                *units_in_rows(self._unit_rows.values(), self._value),
+            ]
+            self._conversions[name, unit] = self.channels.conversion(sensor, stated)
+        return self._conversions[name, unit]
 
     def _add(self, record: Record, sensor: int, readings: _Set) -> str | None:
         """Enter a row in its set. After an error, which is returned, its sensor has failed."""
         earlier = readings.lines.setdefault(sensor, record.line)
+        scale, offset = self._conversion(record, sensor)
+        cell = record.cells[self._value] if record.cell(self._value) else ""
+        self.channels.prepare_for([cell])
         try:
-            value = self._numbers.read(
-                record.cells[self._value] if record.cell(self._value) else ""
-            )
+            value = scale * self.channels.read(sensor, cell, record.line) + offset
         except ValueError as error:
             readings.values[sensor] = math.nan
-            return f"{place(record.line, self._value, self._header)}: {error}"
+            return f"{place(record.line, self._value, self.header)}: {error}"
         if readings.values.setdefault(sensor, value) != value and earlier != record.line:
             readings.values[sensor] = math.nan
             return (
-                f"{place(record.line, self._sensor, self._header)}: "
+                f"{place(record.line, self._sensor, self.header)}: "
                 f"{quoted(self._sensors.names[sensor])} has another reading in row {earlier}. "
                 "Remove one, or tell the sets apart in a column 'time'."
             )
         return None
 
-    def _finish(self, open_sets: dict[str, _Set], incomplete: dict[int, int]) -> Iterator[Row]:
+    def _finish(self, open_sets: dict[str, _Set], incomplete: dict[int, int]) -> Iterator[Entry]:
         for readings in open_sets.values():
             values = np.full(len(self._sensors), np.nan)
             values[list(readings.values)] = list(readings.values.values())
@@ -168,13 +181,12 @@ class LongTable:
                     if sensor not in readings.values:
                         incomplete.setdefault(sensor, readings.line)
             if not (readings.has_errors and np.isnan(values).all()):
-                yield Row(readings.line, readings.label, values)
+                yield Entry(readings.line, readings.label, values, None, readings.stamp)
         open_sets.clear()
 
     def _note_gaps(self, found: set[int], incomplete: dict[int, int]) -> None:
         names = self._sensors.names
-        absent = [name for sensor, name in enumerate(names) if sensor not in found]
-        note_absent_sensors(absent, "valid row", self._notes)
+        self.channels.note_absent(found, "valid row")
         if gaps := sorted(found & set(incomplete)):
             self._notes.add(
                 f"Some sets, the first in row {min(incomplete[sensor] for sensor in gaps)}, have "
@@ -182,10 +194,12 @@ class LongTable:
             )
 
 
-def _value_and_label_columns(header: Record, sensor_column: int) -> tuple[int, list[int]]:
+def _value_and_labels(layout: Layout, sensor_column: int, request: Request) -> tuple[int, Labels]:
+    header = layout.header
     if not header.line:
         if len(header.cells) == sensor_column + 2:
-            return sensor_column + 1, list(range(sensor_column))
+            before = list(range(sensor_column))
+            return sensor_column + 1, Labels(before, before)
         raise ValueError(
             f"Column {sensor_column + 1} names sensors, but no header says which column holds "
             "their values. Add a row such as 'time,sensor,value'."
@@ -195,10 +209,18 @@ def _value_and_label_columns(header: Record, sensor_column: int) -> tuple[int, l
         for column, cell in enumerate(header.cells)
         if column != sensor_column and cell.strip()
     }
-    known = LABEL | COUNTER | REMARK | {"unit", "units", *AXES}
+    sample = [row for row in layout.grid.head if layout.first and row.line >= layout.first.line]
+    free = [column for column, title in titles.items() if title not in VALUE]
+    timed = find_labels(header, free, sample, request.time).time
+    # One set may have been read sensor after sensor, each at a time of its own.
+    names = [row.cell(sensor_column) for row in sample]
+    is_series = len(set(names)) < len(names) or len({label_of(row, timed) for row in sample}) == 1
+    known = LABEL | COUNTER | REMARK | UNIT | set(AXES)
     candidates = (
         [column for column, title in titles.items() if title in VALUE]
-        or [column for column, title in titles.items() if title not in known]
+        or [
+            column for column, title in titles.items() if title not in known and column not in timed
+        ]
         # With nothing else to hold the values, T is a temperature and not a time.
         or [column for column in titles if name_and_unit(header.cells[column])[0] == "T"]
     )
@@ -210,4 +232,5 @@ def _value_and_label_columns(header: Record, sensor_column: int) -> tuple[int, l
             "column."
         )
     value = candidates[0]
-    return value, [column for column, title in titles.items() if title in LABEL and column != value]
+    free = [c for c in free if c != value and (is_series or request.time or titles[c] in LABEL)]
+    return value, find_labels(header, free, sample, request.time)

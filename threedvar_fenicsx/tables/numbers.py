@@ -4,11 +4,13 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from itertools import islice
+from itertools import chain, islice
 
 from .grid import Grid, Notes, StoredNumber, quoted
 
+# How much of a table is searched for its decimal mark.
 ROWS_THAT_DECIDE = 500
+CELLS_THAT_DECIDE = 50_000
 
 MISSING = frozenset(
     ("", "-", "--", "---", "nan", "-nan", "+nan", "na", "n/a", "n.a.", "null", "none", "<na>"),
@@ -32,8 +34,14 @@ _EITHER_WAY = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
 _PLAIN_ROW = {mark: re.compile(rf"[-+0-9{mark}eE \tNna|]*") for mark in ".,"}
 
 
+class NotANumber(ValueError):
+    """A cell holds text or an overflow, as opposed to a number whose meaning is in doubt."""
+
+
 def _tidy(text: str) -> str:
-    return (text if text.isascii() else text.translate(_TYPOGRAPHY)).strip()
+    text = (text if text.isascii() else text.translate(_TYPOGRAPHY)).strip()
+    # Fixed-width fields pad between the sign and the digits.
+    return text[0] + text[1:].lstrip() if text.startswith(("+ ", "- ")) else text
 
 
 def _fits(text: str, mark: str) -> bool:
@@ -42,11 +50,16 @@ def _fits(text: str, mark: str) -> bool:
 
 def is_number(text: str) -> bool:
     """Whether the text is a number with either decimal mark."""
-    return any(_fits(_tidy(text), mark) for mark in ".,")
+    text = _tidy(text)
+    return _fits(text, ".") or _fits(text, ",")
 
 
 def is_missing(text: str) -> bool:
     return _tidy(text).casefold() in MISSING
+
+
+def is_text(text: str) -> bool:
+    return not is_missing(text) and not is_number(text)
 
 
 def is_comment(cells: list[str]) -> bool:
@@ -90,42 +103,46 @@ class NumberFormat:
             )
         if not _PLAIN[self.mark].fullmatch(text):
             if not (grouped := _GROUPED[self.mark].fullmatch(text)):
-                raise ValueError(self._refusal(text))
+                raise self._refusal(text)
             text = text.replace(grouped[1], "")
         if math.isinf(value := float(text.replace(",", "."))):
-            raise ValueError(f"{quoted(cell)} is too large. Correct it.")
+            raise NotANumber(f"{quoted(cell)} is too large. Correct it.")
         return value
 
-    def _refusal(self, text: str) -> str:
+    def _refusal(self, text: str) -> ValueError:
+        shown = quoted(text)
         if is_number(text):
-            return (
-                f"{quoted(text)} does not fit the table's decimal {_MARK_NAMES[self.mark]}. "
+            return ValueError(
+                f"{shown} does not fit the table's decimal {_MARK_NAMES[self.mark]}. "
                 "Correct it, or give --decimal."
             )
-        if text.startswith("="):
-            return f"the formula {quoted(text)} has no result. Save the file from a spreadsheet."
-        return (
-            f"{quoted(text)} is not a number. Replace it with a plain one, such as -1{self.mark}5."
+        if text.startswith("=") and text.strip("="):
+            return ValueError(
+                f"the formula {shown} has no result. Save the file from a spreadsheet."
+            )
+        return NotANumber(
+            f"{shown} is not a number. Replace it with a plain one, such as -1{self.mark}5."
         )
 
     def read_plain(self, cells: Sequence[str]) -> list[float] | None:
-        """A whole row at once, or None if a cell needs the care of :meth:`read`."""
-        if "#N/A" in cells:
-            cells = ["" if cell == "#N/A" else cell for cell in cells]
-        joined = "|".join(cells)
-        if self.mark in self.doubted or not _PLAIN_ROW[self.mark].fullmatch(joined):
+        """A whole row at once, overflows included; None if a cell needs the care of `read`."""
+        if self.mark in self.doubted or not _PLAIN_ROW[self.mark].fullmatch("|".join(cells)):
             return None
         if self.mark == ",":
             cells = [cell.replace(",", ".") for cell in cells]
         try:
-            values = [float(cell or "nan") for cell in cells]
+            return [float(cell or "nan") for cell in cells]
         except ValueError:
             return None
-        return None if math.inf in values or -math.inf in values else values
+
+
+def has_mark(cells: Sequence[str]) -> bool:
+    joined = "".join(cells)
+    return "." in joined or "," in joined
 
 
 def number_format(
-    rows: Iterable[list[str]], decimal: str | None, grid: Grid, notes: Notes
+    rows: Iterable[Sequence[str]], decimal: str | None, grid: Grid, notes: Notes
 ) -> NumberFormat:
     """The format that the user gives, or else the one that most cells of ``rows`` prove."""
     if decimal:
@@ -135,18 +152,21 @@ def number_format(
         rows = islice(rows, ROWS_THAT_DECIDE)
     proofs: Counter[str] = Counter()
     grouping, undecided, whole_numbers = set(), {}, False
-    marked = (row for row in rows if "." in (joined := "".join(row)) or "," in joined)
-    for row in islice(marked, ROWS_THAT_DECIDE):
-        for text in (_tidy(cell) for cell in row if type(cell) is not StoredNumber):
-            marks = [mark for mark in ".," if _fits(text, mark)]
-            if len(marks) == 1:
-                proofs[marks[0]] += 1
-                if _GROUPED[marks[0]].fullmatch(text):
-                    grouping.add(marks[0])
-            elif either := _EITHER_WAY.fullmatch(text):
-                undecided[either[1]] = text
-            elif marks:
-                whole_numbers = True
+    marked = (row for row in rows if has_mark(row))
+    cells = chain.from_iterable(islice(marked, ROWS_THAT_DECIDE))
+    for cell in islice(cells, CELLS_THAT_DECIDE):
+        if type(cell) is StoredNumber:
+            continue
+        text = _tidy(cell)
+        marks = [mark for mark in ".," if _fits(text, mark)]
+        if len(marks) == 1:
+            proofs[marks[0]] += 1
+            if _GROUPED[marks[0]].fullmatch(text):
+                grouping.add(marks[0])
+        elif either := _EITHER_WAY.fullmatch(text):
+            undecided[either[1]] = text
+        elif marks:
+            whole_numbers = True
     if proofs:
         mark = proofs.most_common(1)[0][0]
         return NumberFormat(mark, "" if mark in grouping else ".,".replace(mark, ""))

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.files import FilePath
+from .delimited import PAIRS
 from .grid import Grid, Notes, Record, filled_width, listed, place, quoted
 from .headings import AXES, SENSOR, keyword, name_and_unit, original_text
 from .numbers import checked_decimal, is_comment, is_number, number_format
@@ -21,7 +22,7 @@ from .rows import (
     skip_comment,
     skip_total,
 )
-from .table_files import TableFile, best_grid, errors_naming
+from .table_files import TableFile, best_grid, errors_naming, grids_of
 
 MAX_POSITIONS = 100_000
 
@@ -49,7 +50,8 @@ def read_positions(
     notes = Notes()
     decimal = checked_decimal(decimal)
     with errors_naming(path):
-        grids = TableFile(path).grids(encoding, sheet, notes)
+        grids = grids_of(TableFile(path).open, encoding, sheet, notes)
+        grids = [grid for grid in grids if grid.separator != PAIRS]
         if grid := best_grid(grids, _header_score, notes):
             columns = _headed_columns(grid, notes)
         elif grid := best_grid(grids, lambda grid: int(_has_bare_points(grid)), notes):

@@ -5,14 +5,12 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from ..core.arrays import Array
-from .grid import Grid, Notes, Record, filled_width, listed, quoted
-from .headings import REMARK, keyword, original_text
+from .grid import Caution, Grid, Notes, Record, filled_width, quoted
+from .headings import REMARK, STATISTIC, keyword, original_text
 from .numbers import is_comment, is_missing, is_number
 
-MAX_UNIT_ROWS = 3
-
 _TOTALS = {"total", "totals", "grand total", "sum", "summe"}
-_SUMMARIES = {"mean", "average", "avg", "min", "max", "minimum", "maximum", "std"}
+_DIGITS = re.compile(r"[-+ ]*([0-9]*)(?:[.,]([0-9]*))?")
 
 
 class Row(NamedTuple):
@@ -31,6 +29,22 @@ class Row(NamedTuple):
     error: str | None = None
 
 
+class Entry(NamedTuple):
+    """A :class:`Row` with what a time series needs too.
+
+    Attributes:
+        stamp: The time as the table writes it, for a ``Clock`` to read.
+        signals: A value per known signal, NaN where there is none; None if none was asked for.
+    """
+
+    line: int
+    label: str
+    values: Array | None
+    error: str | None = None
+    stamp: str = ""
+    signals: Array | None = None
+
+
 def label_of(record: Record, columns: list[int]) -> str:
     return " ".join([original_text(record.cell(column)) for column in columns]).strip()
 
@@ -38,7 +52,7 @@ def label_of(record: Record, columns: list[int]) -> str:
 def needed_width(header: Record) -> int:
     """How many cells a row must have. People leave out the separator before an empty remark."""
     width = filled_width(header.cells) or len(header.cells)
-    return width - (keyword(header.cell(width - 1)) in REMARK)
+    return width - 1 if keyword(header.cell(width - 1)) in REMARK else width
 
 
 def skip_comment(record: Record, header: Record, notes: Notes) -> bool:
@@ -55,7 +69,7 @@ def skip_total(line: int, label: str, notes: Notes) -> bool:
     word = label.rstrip(":").casefold()
     if word in _TOTALS:
         notes.add(f"Row {line} ({quoted(label)}) was skipped as a total.", word)
-    elif word in _SUMMARIES:
+    elif word in STATISTIC:
         notes.add(f"Row {line} ({quoted(label)}) looks like a summary, but was read as data.", word)
     return word in _TOTALS
 
@@ -70,29 +84,36 @@ def holds_units(record: Record, value_columns: Iterable[int]) -> bool:
     return bool(words) and not dated and not any(word[0] in "=#" for word in words)
 
 
-def note_units(record: Record, value_columns: Iterable[int], notes: Notes) -> None:
-    units = dict.fromkeys(filter(None, map(record.cell, value_columns)))
-    notes.add(f"Row {record.line} was skipped as a row of units: {listed(units)}.")
-
-
-def note_mixed_units(units: Iterable[str], notes: Notes) -> None:
-    if len(distinct := sorted(set(units) - {""})) > 1:
-        notes.add(f"The units differ ({listed(distinct)}), and are not converted.", "units")
+def skip_cut(record: Record, above: Record | None, notes: Notes) -> bool:
+    """Whether the file ends within the whole part of a number. If it only may, there is a note."""
+    if record.has_line_end or above is None or not record.cells:
+        return False
+    last = len(record.cells) - 1
+    now, before = (_DIGITS.fullmatch(row.cell(last)) for row in (record, above))
+    is_shorter = bool(now and before and len(now[2] or "") < len(before[2] or ""))
+    # People drop the zeros after a decimal mark, but not the digits before it.
+    if now and before and now[2] is None and len(now[1]) < len(before[1]):
+        if now[1] and len(before[2] or "") > 1:
+            notes.add(Caution(f"The last line, row {record.line}, seems cut, and was skipped."))
+            return True
+        is_shorter = True
+    if is_shorter or len(record.cells) < len(above.cells):
+        notes.add(f"The last line, row {record.line}, has no line end and may be cut. Check it.")
+    return False
 
 
 def note_unknown_columns(header: Record, used: Iterable[int], notes: Notes) -> list[int]:
     """Report the columns that are not read. Returns those that have no heading either."""
     unused = sorted(set(range(len(header.cells))) - set(used))
-    for column in unused:
-        if title := header.cell(column):
-            notes.add(f"Column {column + 1} ({quoted(title)}) is unknown, and was ignored.")
+    titles = {title: quoted(title) for title in map(header.cell, unused) if title}
+    notes.collect("Columns that are unknown were ignored: {}.", titles)
     return [column for column in unused if not header.cell(column)]
 
 
 def note_unnamed_cells(record: Record, header: Record, unnamed: list[int], notes: Notes) -> None:
     for column in (*unnamed, *range(len(header.cells), len(record.cells))):
         if record.cell(column):
-            notes.add(f"Column {column + 1} has no heading, and was ignored.")
+            notes.collect("Column {} has no heading, and was ignored.", {column: str(column + 1)})
 
 
 def note_skipped_numbers(grid: Grid, header: Record, notes: Notes) -> None:
@@ -101,8 +122,3 @@ def note_skipped_numbers(grid: Grid, header: Record, notes: Notes) -> None:
         if skipped and any(map(is_number, record.cells)):
             notes.add(f"The header is row {header.line}. The rows above it were skipped.")
             return
-
-
-def note_absent_sensors(absent: list[str], lacking: str, notes: Notes) -> None:
-    if absent:
-        notes.add(f"Sensors with no {lacking} count as failed: {listed(absent, most=40)}.")

@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import BinaryIO
 
 from ..core.files import FilePath
-from .delimited import text_grids
+from .delimited import PAIRS, text_grids
 from .grid import Grid, Notes, listed, quoted
 from .workbook import sheet_grids
 
 MAX_FILE_BYTES = 2_000_000_000
+WORKBOOK_SIGNATURE = b"PK\x03\x04"
 
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old .xls or password-protected workbook. Save it as xlsx or CSV",
@@ -57,22 +58,25 @@ class TableFile:
     def open(self) -> BinaryIO:
         return self._path.open("rb")
 
-    def grids(self, encoding: str | None, sheet: str | int | None, notes: Notes) -> list[Grid]:
-        """The ways to read the file that give any rows. Its content decides, not its suffix."""
-        with self.open() as stream:
-            start = stream.read(4)
-        for signature, kind in _OTHER_FORMATS.items():
-            if start.startswith(signature):
-                raise ValueError(f"The file is {kind}.")
-        if start == b"PK\x03\x04":
-            grids = sheet_grids(self.open, sheet)
-        elif sheet is not None:
-            raise ValueError("A text file has no sheets. Leave out --sheet.")
-        else:
-            grids = text_grids(self.open, encoding, notes)
-        if not (grids := [grid for grid in grids if grid.head]):
-            raise ValueError("The table is empty. Check that it was saved.")
-        return grids
+
+def grids_of(
+    opener: Callable[[], BinaryIO], encoding: str | None, sheet: str | int | None, notes: Notes
+) -> list[Grid]:
+    """The ways to read a file that give any rows. Its content decides, not its suffix."""
+    with opener() as stream:
+        start = stream.read(8)
+    for signature, kind in _OTHER_FORMATS.items():
+        if start.startswith(signature):
+            raise ValueError(f"The file is {kind}.")
+    if start.startswith(WORKBOOK_SIGNATURE):
+        grids = sheet_grids(opener, sheet)
+    elif sheet is not None:
+        raise ValueError("A text file has no sheets. Leave out --sheet.")
+    else:
+        grids = text_grids(opener, encoding, notes)
+    if not (grids := [grid for grid in grids if grid.head]):
+        raise ValueError("The table is empty. Check that it was saved.")
+    return grids
 
 
 def best_grid(grids: list[Grid], score: Callable[[Grid], int], notes: Notes) -> Grid | None:
@@ -80,8 +84,8 @@ def best_grid(grids: list[Grid], score: Callable[[Grid], int], notes: Notes) -> 
     scores = {grid: points for grid in grids if (points := score(grid))}
     if not scores:
         return None
-    # Any title splits at its spaces, so they separate cells only if nothing else does.
-    best = max(scores, key=lambda grid: (grid.separator != " ", scores[grid]))
+    # Any title splits at its spaces and colons, so they separate cells only if nothing else does.
+    best = max(scores, key=lambda g: (g.separator != PAIRS, g.separator != " ", scores[g]))
     if best.sheet and len(scores) > 1:
         sheets = listed(grid.sheet for grid in scores)
         raise ValueError(f"Several sheets could hold the table: {sheets}. Choose one with --sheet.")

@@ -1,131 +1,208 @@
 """Readings with a column per sensor and a row per set."""
 
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterator, Sequence
+from itertools import islice, takewhile
 
 import numpy as np
 
-from .grid import Grid, Notes, Record, place, quoted
-from .headings import COUNTER, LABEL, SensorNames, keyword, name_and_unit
-from .layouts import named_sensors
-from .numbers import is_comment, is_missing, is_number, number_format
+from ..core.arrays import Array
+from .channels import Channels
+from .grid import Notes, Record, place, quoted
+from .headings import STATISTIC, original_text
+from .layouts import Layout
+from .numbers import is_comment, is_number
+from .request import Request
 from .rows import (
-    MAX_UNIT_ROWS,
-    Row,
-    holds_units,
+    Entry,
     label_of,
     needed_width,
-    note_absent_sensors,
-    note_mixed_units,
-    note_units,
-    note_unknown_columns,
     note_unnamed_cells,
     skip_comment,
+    skip_cut,
     skip_total,
 )
+from .times import stamp_of
+from .units import Stated, is_titled_units, unit_of_line, units_in_heading, units_in_rows
+from .wide_columns import WideColumns, has_row_names
 
-
-class WideColumns:
-    """What each column under a header holds."""
-
-    def __init__(self, grid: Grid, header: Record, sensors: SensorNames, notes: Notes) -> None:
-        self.header = header
-        column_of: dict[int, int] = {}
-        for column, cell in enumerate(header.cells):
-            sensor = sensors.find(cell)
-            if sensor is not None and column_of.setdefault(sensor, column) != column:
-                raise ValueError(
-                    f"{place(header.line, column, header)}: column {column_of[sensor] + 1} "
-                    "names the same sensor. Rename or remove one of them."
-                )
-        self.sensors = np.array(sorted(column_of))
-        self.values = [column_of[sensor] for sensor in sorted(column_of)]
-        self.labels = self._label_columns(grid, notes)
-        self.needed = max(needed_width(header), max(self.values) + 1)
-        self.unnamed = note_unknown_columns(header, self.values + self.labels, notes)
-        absent = [name for sensor, name in enumerate(sensors.names) if sensor not in column_of]
-        note_absent_sensors(absent, "column", notes)
-        note_mixed_units((name_and_unit(header.cells[column])[1] for column in self.values), notes)
-
-    def _label_columns(self, grid: Grid, notes: Notes) -> list[int]:
-        header = self.header
-        others = sorted(set(range(len(header.cells))) - set(self.values))
-        for titles in (LABEL, COUNTER):
-            if columns := [column for column in others if keyword(header.cells[column]) in titles]:
-                return columns
-        if 0 not in others:
-            return []
-        if not keyword(header.cells[0]):
-            return [0]
-        # Numbers under an unknown heading are more likely a sensor that is misspelt.
-        cells = [
-            row.cell(0) for row in grid.head if row.line > header.line and not is_comment(row.cells)
-        ]
-        texts = [cell for cell in cells if not is_missing(cell)]
-        if 2 * sum(map(is_number, texts)) >= len(texts):
-            return []
-        notes.add(f"Column 1 ({quoted(header.cells[0])}) is not a sensor, and gives the labels.")
-        return [0]
+_SAMPLE_ROWS = 30  # enough to tell what a column holds
+_ROWS_AROUND_HEADER = 50  # in which units are sought
 
 
 class WideTable:
-    def __init__(
-        self, grid: Grid, header: Record, sensors: SensorNames, decimal: str | None, notes: Notes
-    ) -> None:
-        self._grid, self._sensors, self._notes = grid, sensors, notes
-        self._columns = columns = WideColumns(grid, header, sensors, notes)
+    """A file of segments, each a header, perhaps some metadata, and rows of readings."""
+
+    def __init__(self, layout: Layout, request: Request, notes: Notes) -> None:
+        self._layout, self._request, self._notes = layout, request, notes
+        grid, header, sensors = layout.grid, layout.header, layout.sensors
+        below = [row for row in grid.head if row.line > header.line]
+        segment = takewhile(lambda row: not self._is_new_header(row, header), below)
+        self._sample = sample = _rows_of_readings(segment, header, layout)
+        self._has_row_names = not grid.sheet and has_row_names(header, sample, grid.separator)
+        if self._has_row_names:
+            notes.add(f"Row {header.line} is a heading short, so column 1 was read as row names.")
+        self._columns = columns = WideColumns(self._full(header), sensors, request, sample, notes)
         samples = (
             [record.cells[column] for column in columns.values if column < len(record.cells)]
             for record in grid.below(header.line)
             if not is_comment(record.cells)
         )
-        self._numbers = number_format(samples, decimal, grid, notes)
+        self.channels = Channels(request, grid, samples, notes)
+        self.channels.note_absent(columns.found, "column")
+        self.header, self.labels = columns.header, columns.labels
 
-    def __iter__(self) -> Iterator[Row]:
-        columns, notes = self._columns, self._notes
-        unit_rows_left = MAX_UNIT_ROWS
-        for record in self._grid.below(columns.header.line):
-            if record.cells == columns.header.cells:
-                unit_rows_left = MAX_UNIT_ROWS
-                continue
-            row = self._read(record, columns)
-            comment = skip_comment(record, columns.header, notes)
-            if row.error and self._is_header(record, columns, comment):
-                # Exports that were joined end to end need not agree on their columns.
-                columns = WideColumns(self._grid, record, self._sensors, notes)
-                unit_rows_left = MAX_UNIT_ROWS
-            elif comment:
-                continue
-            elif unit_rows_left and holds_units(record, columns.values):
-                note_units(record, columns.values, notes)
-                unit_rows_left -= 1
-            elif not skip_total(row.line, row.label, notes):
-                unit_rows_left = 0
-                if not row.error and (columns.unnamed or self._grid.sheet):
-                    note_unnamed_cells(record, columns.header, columns.unnamed, notes)
-                yield row
+    def _full(self, header: Record) -> Record:
+        """The header with a heading for each column."""
+        if self._has_row_names:
+            return header._replace(cells=["", *header.cells])
+        if header.cells and stamp_of(header.cells[0]):  # a terminal stamps the header too
+            return header._replace(cells=["time", *header.cells[1:]])
+        return header
 
-    def _is_header(self, record: Record, columns: WideColumns, comment: bool) -> bool:
-        if comment and not is_comment(columns.header.cells):
+    def __iter__(self) -> Iterator[Entry]:
+        grid, notes = self._layout.grid, self._notes
+        header, columns = self._layout.header, self._columns
+        above = deque((row for row in grid.head if row.line < header.line), _ROWS_AROUND_HEADER)
+        below: deque[Record] = deque(maxlen=_ROWS_AROUND_HEADER)
+        previous = conversion = None  # the segment's last row of readings, and its units
+        for record in grid.below(header.line):
+            if record.cells == header.cells:
+                previous = None
+                continue
+            if previous is None or not columns.is_ordinary(record):
+                if self._is_new_header(record, header):
+                    # Exports that were joined end to end need not agree on their columns.
+                    header, columns = record, self._later_columns(record)
+                    previous = conversion = None
+                    below.clear()
+                    continue
+                if skip_comment(record, columns.header, notes):
+                    continue
+                if columns.is_metadata(record, is_below_header=previous is None):
+                    (above if previous else below).append(record)
+                    self._note_metadata(record)
+                    continue
+                if skip_total(record.line, label_of(record, columns.labels.columns), notes):
+                    continue
+            if previous is None and (conversion is None or above or below):
+                conversion = self._conversion(columns, list(above), list(below), conversion)
+                above.clear()
+                below.clear()
+            if record.has_line_end or not skip_cut(record, previous, notes):
+                yield self._entry(record, columns, conversion)
+            previous = record
+
+    def _is_new_header(self, record: Record, header: Record) -> bool:
+        if record.cells == header.cells or (
+            is_comment(record.cells) and not is_comment(header.cells)
+        ):
             return False
-        return named_sensors(record, self._sensors) >= min(2, len(columns.values))
+        sensors = self._layout.sensors
+        if sensors.count_in(record) < max(min(2, self._layout.score), 1):
+            return False
+        # Readings can spell out the names of sensors that are merely numbered.
+        named = [record.cells[claims[0]] for claims in sensors.columns_in(record).values()]
+        if all(map(is_number, named)):
+            return record.cell(0) == header.cell(0) and not is_number(header.cell(0))
+        # One name among other words is a line in a list of channels.
+        return len(named) > 1 or len(record.cells) == len(header.cells)
 
-    def _read(self, record: Record, columns: WideColumns) -> Row:
-        label = label_of(record, columns.labels)
-        if fault := self._grid.width_fault(record, columns.header, columns.needed):
-            return Row(record.line, label, None, fault)
-        padded = record.cells + [""] * (columns.needed - len(record.cells))
-        cells = [padded[column] for column in columns.values]
-        numbers = self._numbers.read_plain(cells)
+    def _later_columns(self, header: Record) -> WideColumns:
+        """The columns under a later header, judged by what the same headings held at first."""
+        header = self._full(header)
+        was = {title: column for column, title in enumerate(self._columns.header.cells)}
+        sample = [
+            Record(
+                row.line, [row.cell(was[title]) if title in was else "" for title in header.cells]
+            )
+            for row in self._sample
+        ]
+        columns = WideColumns(header, self._layout.sensors, self._request, sample, self._notes)
+        self.channels.note_absent(columns.found, "column")
+        return columns
+
+    def _note_metadata(self, record: Record) -> None:
+        start = next(filter(None, map(original_text, record.cells)), "")
+        if start.rstrip(":").casefold() in STATISTIC and any(map(is_number, record.cells)):
+            text = f"Row {record.line} ({quoted(start)}) looks like a summary, and was skipped."
+            self._notes.add(text, start)
+        else:
+            self._notes.collect(
+                "Rows of units, settings or events were skipped: {}.",
+                {record.line: f"row {record.line} ({quoted(start, most=20)})"},
+            )
+
+    def _conversion(
+        self, columns: WideColumns, above: list[Record], below: list[Record], earlier: Array | None
+    ) -> Array:
+        """The scales and the offsets of the columns, or an empty array if none is converted.
+
+        A repeated header that says nothing of units keeps the ``earlier`` ones.
+        """
+        sensors = self._layout.sensors
+        titled = [row for row in above if is_titled_units(row) and len(row.cells) > 2]
+        lines = self._units_of_lines(above)
+        rows = [row for row in titled + below if row.cells]
+        stated = [
+            units_in_heading(columns.header.cell(column), sensors.names[sensor])
+            + units_in_rows(rows, column)
+            + lines.get(sensor, lines.get(None, []))
+            for sensor, column in zip(columns.sensors, columns.values, strict=True)
+        ]
+        if earlier is not None and not any(stated):
+            return earlier
+        table = np.array(list(map(self.channels.conversion, columns.sensors, stated))).T
+        return table if (table.T != (1, 0)).any() else np.empty(0)
+
+    def _units_of_lines(self, above: list[Record]) -> dict[int | None, list[Stated]]:
+        """Lines like ``Unit: °C``, by the sensor named just above; by None if there is only one."""
+        lines = [(i, unit) for i, row in enumerate(above) if (unit := unit_of_line(row))]
+        by_sensor = {self._layout.sensors.find(above[i - 1].cell(0)): unit for i, unit in lines}
+        if len(lines) > 1:
+            by_sensor.pop(None, None)
+        return by_sensor
+
+    def _entry(self, record: Record, columns: WideColumns, conversion: Array | None) -> Entry:
+        line, cells, grid = record.line, record.cells, self._layout.grid
+        label = label_of(record, columns.labels.columns)
+        if len(cells) != len(columns.header.cells):
+            if fault := grid.width_fault(record, columns.header, columns.needed):
+                return Entry(line, label, None, fault)
+            cells = cells + [""] * (columns.needed - len(cells))
+        cells = [cells[column] for column in columns.values]
+        numbers = self.channels.read_plain(columns.sensors, cells, line)
         if numbers is None:
             numbers = []
-            for column, cell in zip(columns.values, cells, strict=True):
+            for sensor, column, cell in zip(columns.sensors, columns.values, cells, strict=True):
                 try:
-                    numbers.append(self._numbers.read(cell))
+                    numbers.append(self.channels.read(sensor, cell, line))
                 except ValueError as error:
-                    where = place(record.line, column, columns.header)
-                    return Row(record.line, label, None, f"{where}: {error}")
-        if len(numbers) == len(self._sensors):
-            return Row(record.line, label, np.array(numbers))
-        values = np.full(len(self._sensors), np.nan)
-        values[columns.sensors] = numbers
-        return Row(record.line, label, values)
+                    where = place(line, column, columns.header)
+                    return Entry(line, label, None, f"{where}: {error}")
+        if columns.unnamed or grid.sheet:
+            note_unnamed_cells(record, columns.header, columns.unnamed, self._notes)
+        values = np.array(numbers)
+        if conversion is not None and conversion.size:
+            values = conversion[0] * values + conversion[1]
+        if len(values) < len(self._layout.sensors.names):
+            present, values = values, np.full(len(self._layout.sensors), np.nan)
+            values[columns.sensors] = present
+        return Entry(line, label, values, None, columns.labels.stamp(record))
+
+
+def _rows_of_readings(rows: Iterator[Record], header: Record, layout: Layout) -> Sequence[Record]:
+    """The first rows that have a number under a sensor's heading, or one cell to the right."""
+    claims = layout.sensors.columns_in(header).values()
+    columns = [*layout.sensors.numbered.values(), *(claim[0] for claim in claims)]
+    columns.append(max(columns, default=0) + 1 if len(columns) == 1 else columns[0])
+    needed = 0 if layout.grid.sheet else needed_width(header)
+    readings = (
+        row
+        for row in rows
+        if len(row.cells) >= needed
+        and row.cells != header.cells
+        and not is_comment(row.cells)
+        and any(is_number(row.cell(column)) for column in columns)
+    )
+    return list(islice(readings, _SAMPLE_ROWS))

@@ -1,0 +1,146 @@
+"""From a sensor's cell to its reading: dead channels, their codes, and units."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+from .grid import Caution, Grid, Notes, listed, quoted
+from .numbers import NotANumber, has_mark, number_format
+from .request import Request
+from .units import Conversion, Stated, UnknownUnit, conversion, spelled
+
+# Instruments write 9.9e37 for an open channel, and netCDF fills gaps with 9.97e36.
+OVERFLOW = 1e36
+# What loggers and archives often write for a dead channel, though each could be a reading.
+USUAL_CODES = frozenset(
+    {-127.0, -999.0, -999.9, -999.99, -6999.0, 6999.0, -7999.0, 7999.0, -9999.0, 9999.0}
+    | {-9999.9, 9999.9, -9999.99, -99999.0, 99999.0, -32768.0, 32767.0}
+)
+
+_DEAD = "Text or an overflow counts as a failed sensor: {}."
+_SUSPECT = Caution(
+    "A usual code for a dead channel was taken as a reading: {}. If it is one, declare it with "
+    "--missing (missing= in Python)."
+)
+_CONVERTED = "Readings were converted: {}."
+_MIXED = Caution(
+    "The units differ ({}), and are not converted. For that, give the model's sensors a unit."
+)
+_NO_UNIT = Caution(
+    "What is not known as a unit was ignored: {}. If the readings are not in the sensors' unit, "
+    "give --file-unit."
+)
+
+
+class Channels:
+    """Reads the cells of one table for its sensors, and notes what it assumes."""
+
+    def __init__(
+        self, request: Request, grid: Grid, samples: Iterable[Sequence[str]], notes: Notes
+    ) -> None:
+        self._request, self._grid, self._notes = request, grid, notes
+        self._names = request.sensors.names
+        self._codes = USUAL_CODES | request.codes
+        self._noted: set[tuple[str, int]] = set()
+        self._units: set[str] = set()
+        self._has_seen_mark = bool(request.decimal or grid.sheet)
+        self.numbers = number_format(filter(self._shows, samples), request.decimal, grid, notes)
+
+    def _shows(self, cells: Sequence[str]) -> bool:
+        self._has_seen_mark = self._has_seen_mark or has_mark(cells)
+        return True
+
+    def prepare_for(self, cells: Sequence[str]) -> None:
+        """Let a live table, which has had only whole numbers so far, settle its decimal mark."""
+        if not self._has_seen_mark and has_mark(cells):
+            self._has_seen_mark = True
+            self.numbers = number_format([cells], None, self._grid, self._notes)
+
+    def read_plain(
+        self, sensors: Sequence[int], cells: Sequence[str], line: int
+    ) -> list[float] | None:
+        """A row at once, or None if a cell needs the care of :meth:`read`."""
+        self.prepare_for(cells)
+        values = self.numbers.read_plain(cells)
+        if values is None or (math.hypot(*values) < OVERFLOW and self._codes.isdisjoint(values)):
+            return values
+        for index, value in enumerate(values):
+            if abs(value) >= OVERFLOW or value in self._codes:
+                values[index] = self._screened(sensors[index], value, cells[index], line)
+        return values
+
+    def read(self, sensor: int, cell: str, line: int) -> float:
+        """The reading, NaN for a failed sensor, or a ValueError for a number that is in doubt."""
+        if cell.strip().casefold() in self._request.codes:
+            return math.nan
+        try:
+            return self._screened(sensor, self.numbers.read(cell), cell, line)
+        except NotANumber:
+            self._note(_DEAD, sensor, cell, line)
+            return math.nan
+
+    def _screened(self, sensor: int, value: float, cell: str, line: int) -> float:
+        if value in self._request.codes:
+            return math.nan
+        if abs(value) >= OVERFLOW:
+            self._note(_DEAD, sensor, cell, line)
+            return math.nan
+        if value in USUAL_CODES:
+            self._note(_SUSPECT, sensor, cell, line)
+        return value
+
+    def _note(self, template: str, sensor: int, cell: str, line: int) -> None:
+        if (template, sensor) not in self._noted:
+            self._noted.add((template, sensor))
+            first = f"{quoted(self._names[sensor])} ({quoted(cell)}, first in row {line})"
+            self._notes.collect(template, {sensor: first})
+
+    def conversion(self, sensor: int, stated: Sequence[Stated]) -> Conversion:
+        """To the sensor's unit from the first of ``stated`` that is one."""
+        request = self._request
+        if sensor >= request.sensor_count:
+            return Conversion()
+        if not request.units[sensor]:
+            self._note_mixed(stated)
+            return Conversion()
+        name, target = quoted(self._names[sensor]), spelled(request.units[sensor])
+        if request.file_unit:
+            stated = [Stated(spelled(request.file_unit), is_sure=True)]
+        for source, is_sure in stated:
+            try:
+                found = conversion(source, target)
+            except UnknownUnit as unknown:
+                if not is_sure and str(unknown) == source:
+                    continue
+                found = None
+            if found is None:
+                raise ValueError(
+                    f"{name} is in {quoted(source)}, which cannot be converted to the sensor's "
+                    f"{quoted(target)}. If that is not its unit, give --file-unit; or --ignore it."
+                )
+            if found != Conversion():
+                self._notes.collect(
+                    _CONVERTED, {(sensor, source): f"{name} from {source} to {target}"}
+                )
+            return found
+        self._notes.collect(_NO_UNIT, {text: quoted(text) for text, _ in stated})
+        return Conversion()
+
+    def _note_mixed(self, stated: Sequence[Stated]) -> None:
+        if stated and stated[0].text not in self._units:
+            self._units.add(stated[0].text)
+            if len(self._units) > 1:
+                self._notes.collect(_MIXED, {unit: quoted(unit) for unit in sorted(self._units)})
+
+    def note_absent(self, found: Iterable[int], lacking: str) -> None:
+        """Report the sensors that are not ``found``. A signal must be."""
+        request = self._request
+        absent = sorted(set(range(len(self._names))) - set(found) - request.ignored)
+        if signals := [self._names[i] for i in absent if i >= request.sensor_count]:
+            raise ValueError(
+                f"There is no {lacking} for the signal {listed(signals)}. Add one, or say which "
+                "it is with --column."
+            )
+        self._notes.collect(
+            f"Sensors with no {lacking} count as failed: {{}}.",
+            {sensor: quoted(self._names[sensor]) for sensor in absent},
+        )

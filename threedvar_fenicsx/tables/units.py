@@ -1,0 +1,126 @@
+"""The units that a table states, and their conversion by Pint."""
+
+import math
+import re
+from collections.abc import Iterable
+from functools import cache
+from typing import TYPE_CHECKING, NamedTuple
+
+from .grid import Record
+from .headings import STATISTIC, UNIT, name_and_unit, tidy, words_of
+from .numbers import is_text
+
+if TYPE_CHECKING:
+    import pint
+
+# To a logger C is not the coulomb, and its degree sign has often been through a wrong code page.
+_DEGREES = re.compile(r"(?:\W{0,2}|Â°|[oº]|(?:deg(?:rees?)?|grad)[._ ]?) ?([CFK])", re.IGNORECASE)
+_DEGREES_WITHIN = re.compile(r"(?:°|(?<![a-z])deg[_ ]?)[CFK]\b|(?<=_)[CFK]$", re.IGNORECASE)
+_SPELLINGS = {
+    **{"c": "°C", "celsius": "°C", "f": "°F", "fahrenheit": "°F", "k": "K", "kelvin": "K"},
+    **dict.fromkeys(("με", "ue", "ustrain", "μstrain", "microstrain"), "μm/m"),
+    **{"strain": "m/m", "volts": "V", "vdc": "V", "mvdc": "mV"},
+}
+# Names with small powers, multiplied or divided. Pint would also work out 9**9**9.
+_FACTOR = r"\(?(?:(?:[^\W\d]|[°%‰]|2(?=O))++(?:(?:\^|\*\*)?-?[1-9])?|1)\)?"
+_EXPRESSION = re.compile(rf"{_FACTOR}(?: ?[*/·. ] ?{_FACTOR}){{0,5}}")
+_BARE_POWER = re.compile(r"(?<=[^\W\d])(-?[1-9])(?!O)")
+_CHANNEL = re.compile(r"[A-Z][A-Za-z]* ?[0-9]+")
+_UNIT_LINE = re.compile(r"units? ?[:=, ] ?(.+)", re.IGNORECASE)
+_FAR = 1024.0  # from zero, so that the offset's round-off does not spoil the scale
+
+
+class Conversion(NamedTuple):
+    """``scale * reading + offset``."""
+
+    scale: float = 1.0
+    offset: float = 0.0
+
+
+class Stated(NamedTuple):
+    """What may be a column's unit. It is sure if the place that it stands in holds nothing else."""
+
+    text: str
+    is_sure: bool
+
+
+class UnknownUnit(ValueError):
+    pass
+
+
+def spelled(unit: str) -> str:
+    """One spelling for the many of a common unit, so that most tables never need Pint."""
+    unit = tidy(unit).strip("[] ")
+    if unit.startswith("(") and unit.endswith(")"):
+        unit = unit[1:-1]
+    degrees = _DEGREES.fullmatch(unit)
+    return _SPELLINGS.get((degrees[1] if degrees else unit).casefold(), unit)
+
+
+def units_in_heading(heading: str, name: str) -> list[Stated]:
+    """The unit in the heading of the sensor ``name``."""
+    heading = tidy(heading)
+    if heading.casefold() == tidy(name).casefold():
+        return []
+    unit = name_and_unit(heading)[1]
+    stated = [Stated(unit, heading.endswith("]"))]
+    if unit.casefold() == tidy(name).casefold() and unit != spelled(unit).lstrip("°"):
+        stated = []
+    rest = re.sub(re.escape(tidy(name)), " ", heading, count=1) if len(name) > 1 else heading
+    return plausible(stated + [Stated(found, False) for found in _DEGREES_WITHIN.findall(rest)])
+
+
+def units_in_rows(rows: Iterable[Record], column: int) -> list[Stated]:
+    """What the rows around a header may say of a column's unit."""
+    return plausible(Stated(row.cell(column), is_titled_units(row)) for row in rows)
+
+
+def is_titled_units(row: Record) -> bool:
+    return bool(UNIT.intersection(words_of(row.cell(0))))
+
+
+def unit_of_line(row: Record) -> list[Stated]:
+    """The unit in a line of its own, such as ``Unit: °C``."""
+    line = _UNIT_LINE.fullmatch(" ".join(filter(None, row.cells[:3])).strip("# "))
+    return plausible([Stated(line[1], False)]) if line else []
+
+
+def plausible(stated: Iterable[Stated]) -> list[Stated]:
+    return [
+        Stated(text, is_sure)
+        for text, is_sure in ((spelled(each.text), each.is_sure) for each in stated)
+        if is_text(text)
+        and text.casefold() not in STATISTIC
+        and (is_sure or (_EXPRESSION.fullmatch(text) and not _CHANNEL.fullmatch(text)))
+    ]
+
+
+@cache
+def _registry() -> "pint.UnitRegistry":
+    import pint  # which takes longer than reading most tables
+
+    return pint.UnitRegistry()
+
+
+def _parsed(unit: str) -> "pint.Unit":
+    if not _EXPRESSION.fullmatch(unit):
+        raise UnknownUnit(unit)
+    registry = _registry()
+    try:
+        return registry.Unit(_BARE_POWER.sub(r"**\1", unit).replace(".", "*"))
+    except Exception:  # Pint's parser raises half a dozen kinds
+        raise UnknownUnit(unit) from None
+
+
+@cache
+def conversion(source: str, target: str) -> Conversion | None:
+    """From one spelled unit to another; None if no scale and offset do that."""
+    if source == target:
+        return Conversion()
+    units = _parsed(source), _parsed(target)
+    try:
+        zero, one, far = (_registry().convert(x, *units) for x in (0.0, 1.0, _FAR))
+    except (TypeError, ValueError, ArithmeticError):
+        return None
+    scale = (far - zero) / _FAR
+    return Conversion(scale, zero) if scale and math.isclose(one, scale + zero) else None

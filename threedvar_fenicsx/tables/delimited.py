@@ -10,7 +10,7 @@ from contextlib import closing
 from functools import partial
 from typing import BinaryIO, NamedTuple
 
-from .grid import Grid, Notes, Record, Records
+from .grid import HEAD_ROWS, Grid, Notes, Record, Records
 
 MAX_LINE_CHARACTERS = 10_000_000  # 100,000 sensors with long headings
 MAX_LINES_PER_ROW = 200  # beyond that, an open quotation mark is a stray one
@@ -19,6 +19,7 @@ MAX_LINES_PER_ROW = 200  # beyond that, an open quotation mark is a stray one
 SEPARATORS = "\t;,| "
 PAIRS = "name:value"  # stands for the separator of lines that name each of their values
 
+_LEAST_LINES_OF_PAIRS = 30  # among the first rows of a long file, if they are its table
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
     codecs.BOM_UTF32_BE: "utf-32",
@@ -147,16 +148,19 @@ def _records(open_lines: Callable[[], Lines], separator: str, skip_first: bool =
 def _pair_records(open_lines: Callable[[], Lines]) -> Records:
     """Lines such as ``a:1.5,b:2`` as a table, with a header wherever their names change."""
     header: list[str] = []
+    count = 0
     with closing(open_lines()) as lines:
         for number, text, has_end in lines:
             arrival, rest = _arrival_and_rest(text)
-            if ":" not in rest and "=" not in rest:
-                continue
-            if pairs := [] if rest.startswith("#") else _PAIR.findall(rest):
+            has_pairs = (":" in rest or "=" in rest) and not rest.startswith("#")
+            if has_pairs and (pairs := _PAIR.findall(rest)):
                 names = ["time" for _ in arrival] + [name for name, _ in pairs]
                 if names != header:
                     yield Record(number - 1, header := names)
                 yield Record(number, arrival + [value for _, value in pairs], None, has_end)
+                count += 1
+            elif number >= HEAD_ROWS and count < _LEAST_LINES_OF_PAIRS:
+                return  # those were settings above an ordinary table
 
 
 def _split_quoted(text: str, separator: str, strict: bool = False) -> list[str] | None:

@@ -1,5 +1,7 @@
 """The check that every bound holds."""
 
+import numpy as np
+
 
 def assert_bounded(rom, truth, readings, **arguments):
     """Solve both problems, and check every bound. Gives the errors and the reduced solution."""
@@ -9,6 +11,7 @@ def assert_bounded(rom, truth, readings, **arguments):
         found._fields, found, reduced.bounds, reduced.paper_bounds, strict=True
     ):
         assert error <= bound <= paper * (1 + 1e-12), f"{name} at {arguments}"
+        assert np.isfinite(bound) and (np.isfinite(paper) or reduced.lam == np.inf), name
     for name, bound in reduced.output_bounds.items():
-        assert abs(reduced.outputs[name] - exact.outputs[name]) <= bound, name
+        assert abs(reduced.outputs[name] - exact.outputs[name]) <= bound < np.inf, name
     return found, reduced

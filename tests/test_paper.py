@@ -41,7 +41,7 @@ def test_table_1(paper_block, rom, readings, cost):
     truth = tdv.TruthProblem(paper_block.model, rom.sensors, "elimination")
     for lam, expected in zip((1, 10, 100, 1000), ESTIMATES[cost], strict=True):
         fit = rom.estimate(readings, lam=lam, cost=cost)
-        assert tuple(fit.mu.values()) == pytest.approx(expected, rel=0.15)
+        assert tuple(fit.mu.values()) == pytest.approx(expected, rel=0.03)
         assert distance(fit.mu, truth.estimate(readings, lam=lam, cost=cost).mu) < 1e-6
         assert fit.evaluations <= 30
     assert distance(fit.mu, MU_TRUE) < 3e-3
@@ -55,7 +55,7 @@ def test_the_scatter_of_table_2(rom, readings, cost):
         found = np.mean(
             [distance(rom.estimate(row, lam=lam, cost=cost).mu, clean) for row in draws]
         )
-        assert expected / 2 < found < expected * 2
+        assert found == pytest.approx(expected, rel=0.07)
 
 
 def test_the_state_bound_is_sharp(paper_block, rom, readings):

@@ -95,8 +95,8 @@ def test_the_experiment_writes_every_figure_and_table(run, tmp_path):
 
     table_1, table_2a, table_2b = map(table, ("table_1", "table_2a", "table_2b"))
     assert len(table_1) == len(table_2a) == len(table_2b) == 12
-    for name in ("mu1", "mu2"):
-        assert table_1[name] == pytest.approx(table_1[f"paper_{name}"], rel=0.15)
+    for name in ("mu1", "mu2"):  # on the small run's mesh; test_paper.py has the manual's 3%
+        assert table_1[name] == pytest.approx(table_1[f"paper_{name}"], rel=0.06)
     for name in ("flux_error", "state_error"):
         assert table_1[name] == pytest.approx(table_1[f"paper_{name}"], rel=0.6)
     assert table_2a["distance"].max() < 1e-6

@@ -7,9 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from .arrays import Array, Indices
+from .arrays import Array, Indices, Mask
 
 logger = logging.getLogger(__name__)
+
+# A shortlist of this length serves until its errors have fallen by this factor. On models with
+# many terms that saves most evaluations, for a few per cent more basis functions.
+_SHORTLIST, _SHORTLIST_FALL = 48, 8
 
 
 class WorstCase:
@@ -23,6 +27,7 @@ class WorstCase:
         self._errors, self._batch = errors, batch
         self.known = np.full(count, np.inf)
         self._fresh = np.zeros(count, dtype=bool)
+        self._listed, self._list_expires = np.zeros(count, dtype=bool), np.inf
 
     def invalidate(self) -> None:
         """Note that the space has grown."""
@@ -39,11 +44,28 @@ class WorstCase:
 
     def find(self, tol: float = -np.inf) -> int:
         """The worst case. Before it reports one within ``tol``, it checks them all."""
+        return self._worst_among(np.ones(len(self.known), dtype=bool), tol)
+
+    def find_nearly(self, tol: float) -> int:
+        """The worst of those that were worst a while ago, or else as :meth:`find`."""
+        if self._listed.any():
+            worst = self._worst_among(self._listed, -np.inf)
+            if self.known[worst] > max(self._list_expires, tol):
+                return worst
+        worst = self.find(tol)
+        self._listed[:] = False
+        self._listed[np.argsort(-self.known, kind="stable")[:_SHORTLIST]] = True
+        self._list_expires = self.known[worst] / _SHORTLIST_FALL
+        return worst
+
+    def _worst_among(self, cases: Mask, tol: float) -> int:
         batch = self._batch
         while True:
             worst = int(np.where(self._fresh, self.known, -np.inf).argmax())
             level = self.known[worst] if self._fresh.any() else -np.inf
-            rivals = np.flatnonzero(~self._fresh & ((self.known > level) | (level <= tol)))
+            stale = cases & ~self._fresh
+            if not len(rivals := np.flatnonzero(stale & (self.known > max(level, tol)))):
+                rivals = np.flatnonzero(stale & (level <= tol))
             if not len(rivals):
                 return worst
             self._evaluate(rivals[np.argsort(-self.known[rivals], kind="stable")[:batch]])
@@ -65,6 +87,7 @@ def greedy(
     label: str,
     show: bool,
     batch: int = 16,
+    is_dear: Callable[[], bool] = lambda: False,
 ) -> Outcome:
     """Enrich at the worst of ``count`` training points until all are within ``tol``.
 
@@ -76,11 +99,12 @@ def greedy(
         label: What is being built.
         show: Whether this process reports progress.
         batch: How many points are worth evaluating in one call.
+        is_dear: Whether the errors now cost so much that a bad point must do for the worst.
     """
     cases, steps = WorstCase(errors, count, batch), 0
     with progress(label, show) as bar:
         while True:
-            worst = cases.find(tol)
+            worst = cases.find_nearly(tol) if is_dear() else cases.find(tol)
             error = float(cases.known[worst])
             bar.set_postfix_str(f"error {error:.1e}, target {tol:.1e}", refresh=False)
             if error <= tol or (shortfall := enrich(worst)):

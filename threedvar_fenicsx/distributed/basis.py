@@ -3,7 +3,10 @@
 import numpy as np
 
 from ..core.arrays import Array
-from .space import Space
+from .space import Space, multiply
+
+_LOST = 1e-3  # a unit vector with no more than this outside the basis was round-off
+_SETTLED = 0.7  # one that keeps this much is orthogonal to working precision (Kahan and Parlett)
 
 
 class Basis:
@@ -22,45 +25,51 @@ class Basis:
 
     def add(self, vectors: Array, rtol: float) -> Array:
         """Take in all that lies further than ``rtol`` from the span, and give the coordinates."""
-        old = self._count
-        coordinates = self._sweep(np.array(vectors), rtol * self._space.norms(vectors))
-        while self._count > old:
+        old, rest = self._count, np.array(vectors)
+        duals = multiply(self._space.product, rest)
+        floors = rtol * np.sqrt(np.abs(self._space.paired(rest, duals)))
+        known = self._remove(rest, duals)
+        if old == self._space.dimension:
+            return known
+        new, duals, mixing = self._orthonormalised(rest, floors)
+        while old and len(new):
             # Cancellation has left the new vectors less than orthogonal to the old.
-            new, self._count = self.rows[old:].copy(), old
-            change = self._sweep(new, np.full(len(new), 1e-3))
-            known, coordinates = coordinates[:, :old], coordinates[:, old:] @ change
-            coordinates[:, :old] += known
-            if change.shape[1] == old + len(new) and (change[:, old:].diagonal() > 0.7).all():
+            known += mixing @ self._remove(new, duals)
+            new, duals, change = self._orthonormalised(new, np.full(len(new), _LOST))
+            mixing = mixing @ change
+            if len(new) == len(change) and (change.diagonal() > _SETTLED).all():
                 break
-        return coordinates
+        self._append(new)
+        return np.hstack([known, mixing])
 
     def remainder_gram(self, vectors: Array) -> Array:
         """The Gram matrix of what the vectors have outside the span."""
-        self._remove(rest := np.array(vectors), 0)
+        self._remove(rest := np.array(vectors), multiply(self._space.product, vectors))
         return self._space.inner(rest, rest)
 
-    def _sweep(self, vectors: Array, floors: Array) -> Array:
-        """Orthogonalise once against the basis, all at once, and then among themselves."""
-        old = self._count
-        coordinates = np.zeros((len(vectors), old + len(vectors)))
-        coordinates[:, :old] = self._remove(vectors, 0)
+    def _orthonormalised(self, vectors: Array, floors: Array) -> tuple[Array, Array, Array]:
+        """In place: orthonormal rows, their images under the product, and the coordinates."""
+        space, count = self._space, 0
+        duals, coordinates = np.empty_like(vectors), np.zeros((len(vectors), len(vectors)))
         for vector, row, floor in zip(vectors, coordinates, floors, strict=True):
-            for _ in range(2 if self._count > old else 0):
-                row[old : self._count] += self._remove(vector, old)
-            if (size := self._space.norms(vector)) > floor:
-                row[self._count] = size
-                self._append(vector / size)
-        return coordinates[:, : self._count]
+            for _ in range(2 if count else 0):
+                row[:count] += (shares := space.dot(duals[:count], vector))
+                vector -= shares @ vectors[:count]
+            dual = multiply(space.product, vector)
+            if (size := abs(float(space.dot(vector, dual))) ** 0.5) > floor:
+                vectors[count], duals[count], row[count] = vector / size, dual / size, size
+                count += 1
+        return vectors[:count], duals[:count], coordinates[:, :count]
 
-    def _remove(self, vectors: Array, first: int) -> Array:
-        shares = self._space.inner(self.rows[first:], vectors).T
-        vectors -= shares @ self.rows[first:]
+    def _remove(self, vectors: Array, duals: Array) -> Array:
+        """Subtract the parts in the span, given the vectors' images under the product."""
+        shares = self._space.dot(duals, self.rows)
+        vectors -= shares @ self.rows
         return shares
 
-    def _append(self, vector: Array) -> None:
-        if self._count == len(self._store):
-            larger = np.empty((2 * self._count, self._space.size))
-            larger[: self._count] = self._store
+    def _append(self, vectors: Array) -> None:
+        if (count := self._count + len(vectors)) > len(self._store):
+            larger = np.empty((2 * count, self._space.size))
+            larger[: self._count] = self.rows
             self._store = larger
-        self._store[self._count] = vector
-        self._count += 1
+        self._store[self._count : count], self._count = vectors, count

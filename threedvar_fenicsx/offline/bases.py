@@ -18,6 +18,8 @@ from .projector import Projector
 
 _SHARE = 0.1  # of the worst error, from which a parameter's other loads are added with it
 _FAINT = 1e-6  # a correction with less of the strongest one's effect is resolved only that far
+# Beyond either size, N or Q_a N, searching the training set is most of a greedy's work.
+_DEAR_SIZE, _DEAR_TERMS = 160, 500
 ROUNDOFF = "round-off allows no better (raise tol)"
 
 
@@ -107,8 +109,12 @@ class Stage(ABC):
         def errors(indices: Indices) -> Array:
             return self.worst_errors(points, indices)
 
-        label = f"Greedy for the {self.name}"
-        return greedy(errors, enrich_at, len(points.mu), tol, label, comm.rank == 0)
+        def is_dear() -> bool:
+            terms, size, _ = self.projector.a.shape
+            return size > _DEAR_SIZE or terms * size > _DEAR_TERMS
+
+        label, show = f"Greedy for the {self.name}", comm.rank == 0
+        return greedy(errors, enrich_at, len(points.mu), tol, label, show, is_dear=is_dear)
 
     def factor(self, points: Points) -> Factor:
         thetas = Thetas(points.mu, points.theta_a, points.theta_b, points.theta_f)

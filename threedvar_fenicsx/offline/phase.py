@@ -36,8 +36,9 @@ from .projector import Projector
 from .stability_factors import lower_bound
 
 _ROUNDS = 4  # of fresh parameters that may still enrich the spaces
-#: The residuals' terms, Q_a N, beyond which the adjoints cost more than their sharper bounds give.
-_MOST_ADJOINT_TERMS = 1000
+# The work on adjoints grows as N (Q_a + L / 8). This much of it takes some ten seconds on a small
+# mesh, and is twice that of the paper's thermal block.
+_MOST_ADJOINT_WORK, _SENSORS_PER_TERM = 1200, 8
 
 type GivenCorrections = int | Sequence[ArrayLike | fem.Function | ufl.core.expr.Expr] | Array | None
 type GivenCoercivity = str | float | ufl.core.expr.Expr | Callable[[dict[str, float]], float]
@@ -143,10 +144,12 @@ class Build:
         return is_wanted
 
     def _are_adjoints_cheap(self) -> bool:
-        """Judged from Y_y: each sensor's adjoint takes about as many vectors as a load's state."""
+        """Judged from Y_y, since a space grows about as the root of the number of its loads."""
         projector, sensors = self.projector, len(self.observation.sensors)
-        size = len(projector.basis) * (1 + sensors / (1 + len(projector.corrections)))
-        return size <= self.max_size and len(projector.a) * size <= _MOST_ADJOINT_TERMS
+        growth = (1 + sensors / (1 + len(projector.corrections))) ** 0.5
+        size = min(len(projector.basis) * growth, self.problem.Y.dimension)
+        work = size * (len(projector.a) + sensors / _SENSORS_PER_TERM)
+        return size <= self.max_size and work <= _MOST_ADJOINT_WORK
 
     def points(self, mu: Array) -> Points:
         return Points.at(mu, self.projector, self.coercivity)
@@ -171,9 +174,10 @@ class Build:
 
         for attempt in range(_ROUNDS + 1):
             for stage in stages:
-                shortfalls[stage.name] = (
-                    shortfalls.get(stage.name) or stage.run(training, self.tol).shortfall
-                )
+                # Unless U_R grows, the states' first run above stands.
+                has_run = attempt == 0 and stage is states and not self.is_U_free
+                if not has_run and not shortfalls.get(stage.name):
+                    shortfalls[stage.name] = stage.run(training, self.tol).shortfall
             self._require_a_state()
             training = self.points(self.problem.box.sobol(VALIDATION, seed=10 + attempt))
             every = np.arange(len(training.mu))

@@ -1,92 +1,115 @@
-"""The cells of a mesh as NumPy arrays: their geometry, their basis, and the points within them."""
+"""The cells of a mesh as NumPy arrays: their geometry, and labels that no partition changes."""
 
-from typing import Any
-
-from mpi4py import MPI
+from typing import NamedTuple
 
 import basix
 import numpy as np
 from dolfinx import fem, mesh
-from scipy.spatial import KDTree
 
 from ..core.arrays import EPS, Array, Indices, row_norms
 
-_INSIDE = 1e-9  # in reference coordinates, so that the unit of length plays no part
-_NOWHERE = np.iinfo(np.int64).max
+_GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)  # times 2⁶⁴: the usual multiplier of a hash
+_NEWTON_STEPS = 30  # an affine cell takes two, and a curved one about five
+_CONVERGED = 1e-11  # a step in reference coordinates
+_OVERSHOOT = 0.5  # how far Newton's method may leave the reference cell
+_POINTS_AT_ONCE = 2**15  # so that memory stays bounded
+
+
+class Face(NamedTuple):
+    """An edge or a facet of the reference cell, or all of it: the points origin + t @ axes.
+
+    Each t is in [0, 1], and the first ``simplex_axes`` of them add up to at most 1.
+    """
+
+    vertices: list[int]
+    origin: Array
+    axes: Array
+    simplex_axes: int
+
+    def clamp(self, t: Array) -> Array:
+        """The coordinates, moved into the face."""
+        t = np.clip(t, 0, 1)
+        leading = t[:, : self.simplex_axes]
+        leading /= np.maximum(leading.sum(axis=1, keepdims=True), 1)
+        return t
 
 
 class Cells:
     """This rank's own cells.
 
     Attributes:
-        nodes: The coordinates of each cell's geometry nodes.
+        nodes: The coordinates of each cell's geometry nodes, with its vertices first.
         labels: A number for each cell that is the same on any number of ranks.
+        element: The Basix element of the geometry.
+        whole: The reference cell as a face of itself.
     """
 
     def __init__(self, domain: mesh.Mesh) -> None:
-        self.comm, geometry = domain.comm, domain.geometry
+        self.domain, self.comm, geometry = domain, domain.comm, domain.geometry
         self.dim, self.kind = domain.topology.dim, domain.basix_cell()
         count = domain.topology.index_map(self.dim).size_local
         self.nodes = geometry.x[:, : geometry.dim][geometry.dofmaps[0][:count]]
         self.labels = cell_labels(domain)
-        self.is_simplex = len(basix.geometry(self.kind)) == self.dim + 1
         shape = geometry.cmaps[0]
         variant = basix.LagrangeVariant(shape.variant)
-        self._shape = basix.create_element(basix.ElementFamily.P, self.kind, shape.degree, variant)
+        self.element = basix.create_element(basix.ElementFamily.P, self.kind, shape.degree, variant)
+        (self.whole,) = self.faces(self.dim)
+
+    def faces(self, dim: int) -> list[Face]:
+        """The reference cell's faces of one dimension."""
+        corners, faces = basix.geometry(self.kind), []
+        for vertices in basix.topology(self.kind)[dim]:
+            origin, *others = corners[vertices]
+            axes = np.eye(dim) if dim == self.dim else np.array(others[:dim]) - origin
+            is_simplex = len(vertices) == dim + 1
+            is_prism = dim == 3 and self.kind == basix.CellType.prism
+            faces.append(Face(vertices, origin, axes, dim if is_simplex else 2 if is_prism else 1))
+        return faces
 
     def push_forward(self, cells: Indices, reference: Array) -> tuple[Array, Array]:
         """The images of some reference points per cell, and the tangents there, one per row."""
-        table = tabulate(self._shape, 1, reference.reshape(-1, self.dim))
-        values = (
-            table.reshape(self.dim + 1, *reference.shape[:2], self._shape.dim) @ self.nodes[cells]
-        )
+        table = tabulate(self.element, 1, reference.reshape(-1, self.dim))
+        table = table.reshape(self.dim + 1, *reference.shape[:2], self.element.dim)
+        values = table @ self.nodes[cells]
         return values[0], np.moveaxis(values[1:], 0, -2)
 
-    def locate(self, points: Array) -> tuple[Indices, Indices, Array, Any]:
-        """Which points this rank holds, their cells and reference coordinates, and which are lost.
+    def bulges(self, cells: Indices) -> Array:
+        """How far each cell's nodes lie from where they would be if its sides were straight."""
+        straight = basix.create_element(basix.ElementFamily.P, self.kind, 1)
+        weights, nodes = tabulate(straight, 0, self.element.points)[0], self.nodes[cells]
+        return row_norms(nodes - weights @ nodes[:, : straight.dim]).max(axis=1)
 
-        A point that several cells share goes to the one with the lowest label.
+    def project(self, cells: Indices, targets: Array, face: Face) -> tuple[Array, Array]:
+        """For each target, a nearby reference point on the face of its cell, and the gap to it.
+
+        It is the nearest, unless that lies on the border of the face.
         """
-        cells, which = self._candidates(points)
-        reference, inside = self._pull_back(cells, points[which])
-        winner = np.full(len(points), _NOWHERE)
-        np.minimum.at(winner, which[inside], self.labels[cells[inside]])
-        self.comm.Allreduce(MPI.IN_PLACE, winner, op=MPI.MIN)
-        mine = inside & (self.labels[cells] == winner[which])
-        return which[mine], cells[mine], reference[mine], winner == _NOWHERE
+        reference, gaps = np.empty((len(cells), self.dim)), np.empty(len(cells))
+        for start in range(0, len(cells), _POINTS_AT_ONCE):
+            part = slice(start, start + _POINTS_AT_ONCE)
+            t = face.clamp(self._newton(cells[part], targets[part], face))
+            reference[part] = face.origin + t @ face.axes
+            images = self.push_forward(cells[part], reference[part, None])[0][:, 0]
+            gaps[part] = row_norms(targets[part] - images)
+        return reference, gaps
 
-    def _candidates(self, points: Array) -> tuple[Indices, Indices]:
-        centres = self.nodes.mean(axis=1)
-        reach = [row_norms(node - centres) for node in self.nodes.swapaxes(0, 1)]
-        radii = 1.3 * np.max(reach, axis=0)  # curved sides bulge
-        tree = KDTree(points)
-        near = np.flatnonzero(tree.query(centres)[0] <= radii)
-        hits = tree.query_ball_point(centres[near], radii[near])
-        which = np.array([point for hit in hits for point in hit], dtype=int)
-        return np.repeat(near, [len(hit) for hit in hits]), which
-
-    def _pull_back(self, cells: Indices, targets: Array) -> tuple[Array, Any]:
-        """Newton's method for the reference coordinates, and whether they are inside the cell."""
-        reference = np.tile(basix.geometry(self.kind).mean(axis=0), (len(cells), 1))
-        gap, size, moving = np.empty(len(cells)), np.empty(len(cells)), np.arange(len(cells))
-        for _ in range(30):
-            images, tangents = self.push_forward(cells[moving], reference[moving, None])
-            gaps, lengths = targets[moving] - images[:, 0], row_norms(tangents[:, 0])
-            gap[moving], size[moving] = row_norms(gaps), lengths.min(axis=1)
+    def _newton(self, cells: Indices, targets: Array, face: Face) -> Array:
+        dim = len(face.axes)
+        t, moving = np.full((len(cells), dim), 1 / (face.simplex_axes + 1)), np.arange(len(cells))
+        for _ in range(_NEWTON_STEPS):
+            before = t[moving]
+            reference = face.origin + before @ face.axes
+            images, tangents = self.push_forward(cells[moving], reference[:, None])
+            gaps, tangents = targets[moving] - images[:, 0], face.axes @ tangents[:, 0]
             # Outside its cell a map may fold, so the normal equations are regularised.
-            lengths += np.finfo(float).tiny
-            units = tangents[:, 0] / lengths[..., None]
-            normal = units @ units.mT + 4 * EPS * np.eye(self.dim)
+            lengths = row_norms(tangents) + np.finfo(float).tiny
+            units = tangents / lengths[..., None]
+            normal = units @ units.mT + 4 * EPS * np.eye(dim)
             steps = np.linalg.solve(normal, units @ gaps[..., None])[..., 0] / lengths
-            before = reference[moving]
-            reference[moving] = np.clip(before + steps, -0.5, 1.5)
-            if not len(moving := moving[row_norms(reference[moving] - before) > _INSIDE / 100]):
+            t[moving] = np.clip(before + steps, -_OVERSHOOT, 1 + _OVERSHOOT)
+            if not len(moving := moving[row_norms(t[moving] - before) > _CONVERGED]):
                 break
-        # A small cell far from the origin has few digits of its own.
-        slack = _INSIDE + 16 * EPS * np.abs(targets).max(axis=1) / size
-        upper = reference.sum(axis=1) if self.is_simplex else reference.max(axis=1)
-        inside = (reference.min(axis=1) >= -slack) & (upper <= 1 + slack)
-        return reference, inside & (gap <= slack * size)
+        return t
 
 
 def require_supported_mesh(domain: mesh.Mesh) -> None:
@@ -101,25 +124,32 @@ def require_supported_mesh(domain: mesh.Mesh) -> None:
         )
 
 
-def tabulate(element: Any, order: int, points: Array) -> Array:
-    """A scalar element's basis and its derivatives, by derivative, point and function."""
+def tabulate(element: basix.finite_element.FiniteElement, order: int, points: Array) -> Array:
+    """An element's basis, by derivative, point and function; then by component, if it has any."""
     padded = np.ascontiguousarray(points if len(points) else np.zeros((1, points.shape[1])))
-    return element.tabulate(order, padded)[:, : len(points), :, 0]  # Basix needs a point
+    table = element.tabulate(order, padded)[:, : len(points)]  # Basix needs a point
+    return table if len(element.value_shape) else table[..., 0]
 
 
-def cell_labels(domain: mesh.Mesh) -> Indices:
-    """A hash of each owned cell's coordinates, which no partition of the mesh can change."""
-    geometry, count = domain.geometry, domain.topology.index_map(domain.topology.dim).size_local
+def node_labels(domain: mesh.Mesh) -> Indices:
+    """A hash of the coordinates of each cell's nodes, for ghost cells too."""
+    geometry = domain.geometry
     hashes = np.zeros(len(geometry.x), dtype=np.uint64)
     for bits in (geometry.x + 0.0).view(np.uint64).T:
-        for _ in range(2):
-            hashes = (hashes ^ bits ^ (hashes >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15)
-            bits = bits >> np.uint64(32)
-    return (hashes[geometry.dofmaps[0][:count]].sum(axis=1) >> np.uint64(8)).astype(np.int64)
+        hashes ^= bits
+        for _ in range(3):  # with fewer, sums over mirrored nodes collide
+            hashes = (hashes ^ (hashes >> np.uint64(29))) * _GOLDEN_RATIO + _GOLDEN_RATIO
+    return hashes[geometry.dofmaps[0]]
+
+
+def cell_labels(domain: mesh.Mesh, ghosts: bool = False) -> Indices:
+    """A hash of each owned cell's coordinates, which no partition of the mesh can change."""
+    count = None if ghosts else domain.topology.index_map(domain.topology.dim).size_local
+    return (node_labels(domain)[:count].sum(axis=1) >> np.uint64(8)).astype(np.int64)
 
 
 def scalar_parts(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
-    """The subspaces of a vector-valued or mixed space, down to single components."""
+    """The subspaces of a vector-valued or mixed space, down to those that have no subspaces."""
     return [leaf for i in range(V.num_sub_spaces) for leaf in scalar_parts(V.sub(i))] or [V]
 
 
@@ -128,7 +158,9 @@ def is_scalar_lagrange(V: fem.FunctionSpace) -> bool:
     return not V.value_shape and not V.element.needs_dof_transformations
 
 
-def scalar_basis(V: fem.FunctionSpace, component: int | None) -> tuple[Any, Indices]:
+def scalar_basis(
+    V: fem.FunctionSpace, component: int | None
+) -> tuple[basix.finite_element.FiniteElement, Indices]:
     """The Basix element of one component of a Lagrange space, and its entries on each cell."""
     if not isinstance(V, fem.FunctionSpace) or len(V.component()):
         raise ValueError("Sensors need the state's function space; choose a part by component=.")

@@ -14,8 +14,16 @@ from numpy.linalg import inv, norm
 from numpy.testing import assert_allclose
 
 import threedvar_fenicsx as tdv
+from threedvar_fenicsx.inference import metric
+from threedvar_fenicsx.online import coordinates
 
 pytestmark = pytest.mark.filterwarnings("ignore::threedvar_fenicsx.AccuracyWarning")
+
+
+def two_sensors(comm):
+    case = zoo.block(comm)
+    return replace(case, sensors=case.sensors[:2])
+
 
 MODELS = {
     "all of U": (zoo.block, {"max_size": 18, "adjoints": True}),
@@ -23,6 +31,7 @@ MODELS = {
     "a part of U": (zoo.block, {"tol": 1e-2, "corrections": 2}),
     "not symmetric": (zoo.advection, {"tol": 1e-2, "adjoints": True}),
     "more modes than sensors": (zoo.boundary_field, {"tol": 1e-2}),
+    "two sensors": (two_sensors, {"max_size": 12, "adjoints": True}),
     "no adjoints": (zoo.block, {"max_size": 14, "adjoints": False}),
     "no adjoints, a part of U": (zoo.block, {"tol": 1e-2, "adjoints": False, "corrections": 2}),
 }
@@ -64,18 +73,32 @@ def solved(S, B, f, W, data, lam):
     return u, y, (d := data - W @ y), lam * S.T @ W.T @ d
 
 
-def by_the_manual(m, data, lam, rom, constants):
+def roundoff(m, readings, uncorrected, has_noise):
+    """In the whitened readings, and relative to the misfit; as docs/certified.md states them."""
+    colour, gains = inv(m.whiten), norm(m.whiten, axis=0)
+    sizes = (abs(readings) + abs(colour @ uncorrected)) @ gains
+    if has_noise:
+        sizes = len(readings) ** 0.5 * (norm(m.whiten @ readings) + norm(uncorrected))
+    return 8 * metric.EPS * sizes, 4 * metric.EPS * gains**2 @ norm(colour, axis=1) ** 2
+
+
+def by_the_manual(m, readings, lam, has_noise, rom, constants):
     """The paper's bounds and the sharper ones, as docs/method.md states them."""
     A, B, f, W, Z, Phi = m.A, m.B, m.f, m.W, m.Z, m.Phi
     alpha, gamma_b, outside, dA, dB, df = constants
     S, gamma_W, t = Z @ inv(Z.T @ A @ Z) @ Z.T, norm(W, 2), 1 / lam
-    u, y, d, p = solved(S, B @ Phi @ Phi.T, f, W, data, lam)
+    u, y, d, p = solved(S, B @ Phi @ Phi.T, f, W, m.whiten @ readings, lam)
     has_adjoints, states = rom.system.projection.has_adjoints, S @ B @ Phi
     reported, p = p, p * has_adjoints
     r_u, r_y, r_p = norm(B.T @ p - u), norm(f + B @ u - A @ y), norm(lam * W.T @ d - A.T @ p)
     r_u, r_p = r_u + dB * norm(p), r_p if has_adjoints else lam * gamma_W * norm(d)
-    delta_d = rom.system.projection.roundoff * norm(d)
-    delta_y, delta_p = dA * norm(y) + dB * norm(u) + df, dA * norm(p) + lam * gamma_W * delta_d
+    of_readings, relative = roundoff(m, readings, W @ S @ f, has_noise)
+    of_misfit = (relative + rom.system.projection.roundoff) * norm(d)
+    delta_d, of_pull = (
+        of_readings + of_misfit,
+        of_misfit + coordinates._KRYLOV_ERROR * gamma_W * norm(y),
+    )
+    delta_y, delta_p = dA * norm(y) + dB * norm(u) + df, dA * norm(p) + lam * gamma_W * of_pull
 
     def adjoint(Delta_d):
         return (r_p + delta_p + lam * gamma_W * Delta_d) / alpha + norm(reported - p)
@@ -105,8 +128,10 @@ def by_the_manual(m, data, lam, rom, constants):
 
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("slack", [0, 1e-4])
-def test_the_bounds_are_those_of_the_manual(name, slack):
+def test_the_bounds_are_those_of_the_manual(name, slack, monkeypatch):
     (case, rom), rng = built(name), np.random.default_rng(0)
+    monkeypatch.setattr(metric, "EPS", slack / 100)  # large enough to show
+    monkeypatch.setattr(coordinates, "_KRYLOV_ERROR", slack / 100)
     data = rom.system.projection
     sizes = {term: np.full(len(getattr(data, term)), slack) for term in "abf"}
     rom = with_slack(rom, roundoff=slack, **{f"slack_{term}": x for term, x in sizes.items()})
@@ -115,7 +140,7 @@ def test_the_bounds_are_those_of_the_manual(name, slack):
         m = in_orthonormal_bases(case, rom, mu, noise and noise**2 * np.eye(len(readings)))
         solution = rom.solve(readings, mu=mu, lam=lam, noise=noise)
         constants, thetas = solution.fit.response.constants, data.thetas(solution.setting.mu)
-        paper, sharp = by_the_manual(m, m.whiten @ readings, lam, rom, constants)
+        paper, sharp = by_the_manual(m, readings, lam, noise, rom, constants)
         assert_allclose([solution.paper_bounds, solution.bounds], [paper, sharp], rtol=1e-4)
 
         slacks = [slack * abs(theta).sum() for theta in thetas[1:]]
@@ -155,6 +180,18 @@ def test_an_output_bound_is_the_dual_norm_times_the_state_bound():
     dense, solution = Dense(case, mu), rom.solve(readings, mu=mu, lam=10)
     duals = np.diag(dense.G @ np.linalg.solve(dense.X, dense.G.T))[:2] ** 0.5
     assert_allclose(list(solution.output_bounds.values()), duals * solution.bounds.state, rtol=1e-6)
+
+
+def test_the_slack_counts_on_the_dirichlet_lifting_too():
+    case, rng = zoo.serial(zoo.lifted), np.random.default_rng(2)
+    wall = tdv.PointSensors(case.V, [[0.0, 1.0, 0.5]])  # held at 35
+    rom = tdv.reduce(case.model, case.sensors, 0.1, training=9, outputs=wall)
+    data, (mu, readings) = rom.system.projection, case.draw(rng)
+    rom = with_slack(rom, roundoff=1e-6, slack_a=0 * data.slack_a + 1e-6, slack_f=0 * data.slack_f)
+    solution = rom.solve(readings, mu=mu, lam=1)
+    constants = solution.fit.response.constants
+    assert 1 - 1e-9 <= constants.slack_f / (constants.slack_a * data.lift_norm) < 100
+    assert solution.output_bounds == pytest.approx({"s1": 35e-6})
 
 
 @pytest.mark.mpi

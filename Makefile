@@ -31,6 +31,7 @@ bench: ## Run the benchmarks (ARGS=--help for the options)
 	$(WITH) bench python benchmarks/run.py $(ARGS)
 
 docs: ## Build the manual, into build/docs
+	$(WITH) dev python docs/write_api.py
 	$(WITH) dev python -m sphinx -q -W --keep-going --fresh-env -d build/doctrees docs build/docs
 
 lint: ## Check style, types and the direction of imports

@@ -1,12 +1,18 @@
 """The code in the manual and in the README runs, page by page."""
 
+import doctest
+import inspect
 import os
 import re
+import runpy
 import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import pytest
+
+import threedvar_fenicsx as tdv
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -44,10 +50,50 @@ def test_shell_blocks(page, tmp_path):
     assert "18.41" in run.stdout  # both pages estimate the rod's flux
 
 
-def test_the_api_page_lists_every_public_name():
-    import threedvar_fenicsx as tdv
+def test_the_api_page_is_in_step_with_the_code():
+    page = runpy.run_path(str(ROOT / "docs" / "write_api.py"))["page"]()
+    assert page == (ROOT / "docs" / "api.md").read_text(encoding="utf-8"), "Run `make docs`."
+    assert set(tdv.__all__) <= set(re.findall(r"(?m)^### (\w+)$", page))
 
-    listed = re.findall(
-        r"auto\w+:: (\w+)(?:\(\))?$", (ROOT / "docs/api.md").read_text(), re.MULTILINE
-    )
-    assert sorted(listed) == tdv.__all__
+
+@pytest.mark.parametrize("name", tdv.__all__)
+def test_public_signatures_name_their_types(name):
+    value = getattr(tdv, name)
+    methods = inspect.getmembers(value, inspect.isfunction)
+    functions = [value] if inspect.isfunction(value) else [f for n, f in methods if n[0] != "_"]
+    functions += [f for n, f in methods if n in ("__init__", "__getitem__")]
+    hints = [hint for function in functions for hint in function.__annotations__.values()]
+    hints += [getattr(hint, "__value__", None) for hint in hints]
+    assert value.__doc__ and not re.search(r"\bAny\b(?!, \.\.\.)", str(hints))
+
+
+def test_the_examples_in_docstrings(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    sources = sorted((ROOT / "threedvar_fenicsx").rglob("*.py"))
+    paths = [path for path in sources if ">>>" in path.read_text(encoding="utf-8")]
+    modules = [import_module(".".join(p.relative_to(ROOT).with_suffix("").parts)) for p in paths]
+    results = [doctest.testmod(module, optionflags=doctest.ELLIPSIS) for module in modules]
+    assert len(results) >= 4 and not any(result.failed for result in results)
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "cli.tables.ReadingsTable",
+        "core.solution.Norms",
+        "core.solution.Solution",
+        "core.uncertainty.Deviations",
+        "core.uncertainty.MisfitTest",
+        "model.sensors.Sensors",
+        "online.batch.SolutionBatch",
+        "online.model.ReducedStability",
+        "online.report.PlacementReport",
+        "online.report.Report",
+        "online.solution.ReducedSolution",
+        "truth.problem.TruthSolution",
+        "truth.stability.Stability",
+    ],
+)
+def test_module_paths_that_were_published_still_import(path):
+    module, _, name = f"threedvar_fenicsx.{path}".rpartition(".")
+    assert getattr(import_module(module), name) is getattr(tdv, name)

@@ -9,13 +9,17 @@ without FEniCSx.
 
 import sys
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ._moved import MovedModules
 
 if TYPE_CHECKING:
     from .core.errors import AccuracyWarning as AccuracyWarning
     from .core.errors import ConvergenceError as ConvergenceError
+    from .inference.results import Norms as Norms
+    from .inference.results import Solution as Solution
+    from .inference.uncertainty import Deviations as Deviations
+    from .inference.uncertainty import MisfitTest as MisfitTest
     from .loading import load as load
     from .model.correction import Correction as Correction
     from .model.parameter import Parameter as Parameter
@@ -23,12 +27,21 @@ if TYPE_CHECKING:
     from .model.sensors import FormSensors as FormSensors
     from .model.sensors import GaussianSensors as GaussianSensors
     from .model.sensors import PointSensors as PointSensors
+    from .model.sensors import Sensors as Sensors
     from .offline.placement import Placement as Placement
     from .offline.reduction import reduce as reduce
+    from .online.batch import SolutionBatch as SolutionBatch
     from .online.model import ReducedModel as ReducedModel
+    from .online.model import ReducedStability as ReducedStability
+    from .online.report import PlacementReport as PlacementReport
+    from .online.report import Report as Report
+    from .online.solution import ReducedSolution as ReducedSolution
+    from .tables.readings import ReadingsTable as ReadingsTable
     from .tables.readings import read_positions as read_positions
     from .tables.readings import read_readings as read_readings
     from .truth.problem import TruthProblem as TruthProblem
+    from .truth.problem import TruthSolution as TruthSolution
+    from .truth.stability import Stability as Stability
     from .truth.stability import stability as stability
 
 sys.meta_path.append(MovedModules())
@@ -36,7 +49,17 @@ sys.meta_path.append(MovedModules())
 _LIGHT = {
     "AccuracyWarning": "core.errors",
     "ConvergenceError": "core.errors",
+    "Deviations": "inference.uncertainty",
+    "MisfitTest": "inference.uncertainty",
+    "Norms": "inference.results",
+    "PlacementReport": "online.report",
+    "ReadingsTable": "tables.readings",
     "ReducedModel": "online.model",
+    "ReducedSolution": "online.solution",
+    "ReducedStability": "online.model",
+    "Report": "online.report",
+    "Solution": "inference.results",
+    "SolutionBatch": "online.batch",
     "load": "loading",
     "read_positions": "tables.readings",
     "read_readings": "tables.readings",
@@ -49,14 +72,17 @@ _NEED_FENICSX = {
     "Parameter": "model.parameter",
     "Placement": "offline.placement",
     "PointSensors": "model.sensors",
+    "Sensors": "model.sensors",
+    "Stability": "truth.stability",
     "TruthProblem": "truth.problem",
+    "TruthSolution": "truth.problem",
     "reduce": "offline.reduction",
     "stability": "truth.stability",
 }
 __all__ = sorted(_LIGHT | _NEED_FENICSX)
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name == "__version__":
         return import_module("importlib.metadata").version("threedvar-fenicsx")
     if name not in __all__:

@@ -64,6 +64,11 @@ def reduce(
             is for the relative bound on the 3D-VAR state, for these readings alone.
         lam: The λ that goes with ``readings``.
         noise: The noise that goes with ``readings``.
+
+    >>> from threedvar_fenicsx.examples.rod import rod
+    >>> model, sensors = rod()
+    >>> reduce(model, sensors, tol=1e-4).report.reached < 1e-4
+    True
     """
     require_count("max_size", max_size)
     if not isinstance(adjoints, bool | np.bool_) and adjoints != "auto":

@@ -128,6 +128,15 @@ class ReducedModel(Problem[ReducedSystem, ReducedSolution]):
 
         Returns:
             A :class:`ReducedSolution`, or for many sets or parameters a :class:`SolutionBatch`.
+
+        >>> from threedvar_fenicsx import reduce
+        >>> from threedvar_fenicsx.examples.rod import rod
+        >>> rom = reduce(*rod())
+        >>> readings = rom.forward({"h": 0.002}, [18.0])
+        >>> rom.solve(readings, mu={"h": 0.002}, lam=1e6).correction.round(2)
+        array([18.])
+        >>> rom.solve(readings, mu={"h": [0.001, 0.002, 0.004]}, lam=1e6).correction.shape
+        (3, 1)
         """
         system = self.system
         given, point = measured(self.sensors, readings, noise, lam), self.parameters.vectors(mu)

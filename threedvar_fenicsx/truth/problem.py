@@ -80,6 +80,12 @@ class TruthProblem(Problem[TruthSystem, TruthSolution]):
             the blocks are called ``u``, ``y`` and ``p``; for elimination they apply to A.
         solver: ``"direct"`` for MUMPS, ``"gamg"`` for multigrid, or ``"auto"`` to choose by size.
         outputs: Named linear outputs, as for :func:`reduce`.
+
+    >>> from threedvar_fenicsx.examples.rod import rod
+    >>> truth = TruthProblem(*rod())
+    >>> readings = truth.sensors.read(truth.forward({"h": 0.002}, [18.0]))
+    >>> round(truth.estimate(readings, lam=1e6).mu["h"], 5)
+    0.002
     """
 
     def __init__(

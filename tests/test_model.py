@@ -146,8 +146,7 @@ def test_bad_models_are_refused(build, message):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"a": STIFFNESS}, "not coercive"),
-        ({"a": -STIFFNESS - MASS}, "not coercive"),
+        ({"a": STIFFNESS}, "constant is left free"),
         ({"product": STIFFNESS}, "not positive definite"),
     ],
 )

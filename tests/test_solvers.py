@@ -79,7 +79,8 @@ def test_an_accurate_solve_at_high_contrast_is_accepted():
 
 
 @pytest.mark.parametrize("solver", ["direct", "gamg"])
-@pytest.mark.parametrize("has_product", [True])
+@pytest.mark.parametrize("has_product", [False, True])
+@pytest.mark.filterwarnings("ignore:Multigrid needs")
 def test_a_constant_left_free_is_refused_though_the_source_suits_it(has_product, solver):
     msh = mesh.create_unit_square(COMM, 6, 6)
     V, y, v, x = zoo.symbols(msh, ("Lagrange", 1))

@@ -173,9 +173,12 @@ def symmetric_part(matrix: PETSc.Mat) -> PETSc.Mat:
     return result
 
 
-def is_symmetric(matrix: PETSc.Mat, space: Space) -> bool:
-    """Whether the matrix is symmetric on the free entries, up to round-off in each row."""
-    is_small = asymmetry(matrix, space) <= _ASYMMETRY * row_sums(matrix)
+def is_symmetric(matrix: PETSc.Mat, space: Space, beside: Array | float = 0.0) -> bool:
+    """Whether the matrix is symmetric on the free entries, up to round-off in each row.
+
+    A row may be nothing but round-off, so ``beside`` gives the size of what is added to it.
+    """
+    is_small = asymmetry(matrix, space) <= _ASYMMETRY * (row_sums(matrix) + beside)
     return bool(space.comm.allreduce(is_small.all(), op=MPI.LAND))
 
 
@@ -183,6 +186,24 @@ def asymmetry(matrix: PETSc.Mat, space: Space) -> Array:
     """Roughly the size of each owned row of A − Aᵀ."""
     probe = space.scramble
     return np.abs(space.apply(matrix, probe) - space.apply(matrix, probe, transpose=True))
+
+
+def scaled(matrix: PETSc.Mat, rows: Array, columns: Array | None = None) -> PETSc.Mat:
+    """A new matrix, with each owned row, and each owned column, times a factor."""
+    result, (right, left) = matrix.copy(), matrix.createVecs()
+    left.array_w[:], right.array_w[:] = rows, 1.0 if columns is None else columns
+    result.diagonalScale(left, right)
+    left.destroy()
+    right.destroy()
+    return result
+
+
+def absolute(matrix: PETSc.Mat) -> PETSc.Mat:
+    """The absolute values of the entries, as a new matrix."""
+    result, (starts, columns, values) = matrix.duplicate(), matrix.getValuesCSR()
+    result.setValuesCSR(starts, columns, np.abs(values))
+    result.assemble()
+    return result
 
 
 def shifted(matrix: PETSc.Mat, shift: float, product: PETSc.Mat) -> PETSc.Mat:

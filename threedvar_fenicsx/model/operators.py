@@ -1,6 +1,7 @@
 """Parametrised matrices. A linear form is a matrix of one column."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +15,7 @@ from ..core.arrays import Array
 from ..core.coefficients import Coefficients
 from ..core.expressions import leaves
 from ..distributed.parallel import collectively
-from ..distributed.space import Space
+from ..distributed.space import Space, scaled
 from .affine import Term, split
 from .forms import communicator_of, require_same_text
 from .parameter import Parameter, assigned
@@ -39,6 +40,16 @@ class NonAffineTerm:
         """The term without its coefficient."""
         with assigned(self._parameters, mu):
             return self._assemble(form or self._form)
+
+    def scaled(self, rows: Array) -> "NonAffineTerm":
+        """The term with each owned row times a factor."""
+
+        def assemble(form: fem.Form) -> PETSc.Mat:
+            result = scaled(matrix := self._assemble(form), rows)
+            matrix.destroy()
+            return result
+
+        return NonAffineTerm(self.term, self._parameters, self._compile, assemble)
 
     @cached_property
     def derivative_forms(self) -> dict[int, fem.Form]:
@@ -92,6 +103,13 @@ class Operator:
             [NonAffineTerm(t, parameters, compile, assemble) for t in terms if t.factor],
             [term.form for term in affine],
         )
+
+    def scaled(self, rows: Array) -> "Operator":
+        """The operator with each owned row times a factor."""
+        result = copy(self)
+        result.terms = [scaled(term, rows) for term in self.terms]
+        result.non_affine = [term.scaled(rows) for term in self.non_affine]
+        return result
 
     def unify_sparsity(self, mu: Array) -> None:
         """Give all terms one pattern, so that sums are fast and factorisations share their plan."""

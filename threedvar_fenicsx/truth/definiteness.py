@@ -21,6 +21,13 @@ ENTRY_ERROR = 32 * EPS
 _STEPS, _STEPS_PER_ROOT = 2000, 30
 
 
+def has_positive_diagonal(space: Space, matrix: PETSc.Mat) -> bool:
+    """On the free entries."""
+    return not total(
+        space.comm, np.count_nonzero(~(np.delete(diagonal_of(matrix), space.fixed) > 0))
+    )
+
+
 def is_dominant(space: Space, matrix: PETSc.Mat, allowance: Array) -> bool:
     """Whether Gershgorin's discs show that ``matrix + diag(allowance)`` is semidefinite."""
     free = matrix.copy()
@@ -37,11 +44,11 @@ def is_definite(space: Space, matrix: PETSc.Mat) -> bool:
     Where a factorisation fits, its pivots decide, by Sylvester's law of inertia. Elsewhere the
     discs may, and then a random trial, whose True is wrong with a probability below RISK.
     """
-    diagonal = diagonal_of(matrix)
-    diagonal[space.fixed] = 1.0
-    if total(space.comm, np.count_nonzero(~(diagonal > 0))):
+    if not has_positive_diagonal(space, matrix):
         return False
     if not can_factorise(space):
+        diagonal = diagonal_of(matrix)
+        diagonal[space.fixed] = 1.0
         # Not multigrid: on an indefinite matrix it can be indefinite too, and hide the fault.
         return is_dominant(space, matrix, EPS * diagonal) or passes_trial(
             space, lambda x: space.apply(matrix, x), lambda r: r / diagonal, diagonal

@@ -1,20 +1,26 @@
 """A model made ready for solves: Riesz maps, the Dirichlet lifting, and the forward problem."""
 
+import warnings
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..core.arrays import EPS, Array
+from ..core.arrays import EPS, TINY, Array, first_largest
 from ..distributed.parallel import total
-from ..distributed.space import asymmetry, is_symmetric, row_sums
+from ..distributed.space import asymmetry, is_symmetric, row_sums, symmetric_part
 from ..model.operators import Operator
 from ..model.pde import AssembledModel, Model
-from .linear import RTOL, LinearSolver, SolverKind, is_direct
+from .balancing import balanced
+from .linear import RTOL, SINGULAR, LinearSolver, SolverKind, is_direct
 from .petsc_options import Options
+from .riesz import suits_multigrid
 from .singularity import require_regular
 from .spectrum import against_diagonal
+
+_CANDIDATES = 64  # parameters at which the coefficients are looked at
+_LOSS = 1e-6  # the share of negative terms in an energy that is not round-off
 
 # All users of a model share its factorisations, which go when the model does.
 _instances: WeakKeyDictionary[Model, dict[bool, "Discretisation"]] = WeakKeyDictionary()
@@ -29,23 +35,23 @@ class Discretisation:
             plus a vector of Y, and their norms add in squares.
         lift_scale: The size that round-off sees in the lift, even where its norm is zero.
         is_energy_product: Whether the inner product is the symmetric part of A at the centre.
+        equation_weights: What each row of the user's a, b and f is multiplied by here, or None.
+            The user's adjoint is ours times these.
         condition: The condition number of the inner product, scaled by its diagonal.
     """
 
     def __init__(self, model: AssembledModel, direct: bool) -> None:
-        self.Y, self.U, self.box, self.direct = model.Y, model.U, model.box, direct
+        model, riesz, self.is_energy_product, self.equation_weights = balanced(model, direct)
+        self.model, self._wants_direct = model, direct
+        self.riesz, self.condition, self._smoothest = riesz
+        self.Y, self.U, self.box = model.Y, model.U, model.box
         self.a, self.b, self.f = model.a, model.b, model.f
         self.mode_coefficients, self.comm = model.mode_coefficients, model.Y.comm
         self.mode_roundoff = model.mode_roundoff
         self.unit = np.ones(1 if self.comm.rank == 0 else 0)  # picks the one column of f
-        self._solve_error = 64 * EPS if direct else 10 * RTOL
+        self._solve_error = 64 * EPS if self.riesz.is_exact else 10 * RTOL
         self._slacks: dict[int, float] = {}
-        self.is_energy_product = model.has_default_product
-        self.riesz, self.condition = self._checked_riesz(model.has_default_product)
-        matrices = self.a.terms + [
-            term.matrix(mu) for term in self.a.non_affine for mu in self.box.sobol(2)
-        ]
-        self.symmetric = all(is_symmetric(matrix, self.Y) for matrix in matrices)
+        self.symmetric = self._is_symmetric()
 
         self.lift = model.boundary_values
         self.is_lifted = bool(total(self.comm, np.count_nonzero(self.lift)))
@@ -54,6 +60,19 @@ class Discretisation:
         self.lift_norm = float(self.Y.norms(self.lift))
         weighted = self.Y.paired(self.lift, self.Y.diagonal * self.lift)
         self.lift_scale = max(float(weighted / self.condition) ** 0.5, self.lift_norm)
+
+    def _is_symmetric(self) -> bool:
+        a, Y = self.a, self.Y
+        whole = a.assemble(self.box.centre)
+        sizes = row_sums(whole)
+        whole.destroy()
+        largest = np.abs(a.coefficients(self.box.sample(_CANDIDATES))).max(axis=0)
+        beside = [sizes / theta if theta else 0.0 for theta in largest]
+        return all(
+            is_symmetric(A, Y, size) for A, size in zip(a.terms, beside, strict=True)
+        ) and all(
+            is_symmetric(term.matrix(mu), Y) for term in a.non_affine for mu in self.box.sobol(2)
+        )
 
     @classmethod
     def of(cls, model: Model, solver: SolverKind = "auto") -> "Discretisation":
@@ -64,7 +83,30 @@ class Discretisation:
         known = _instances.setdefault(model, {})
         if direct not in known:
             known[direct] = cls(model.assembled, direct)
+        if solver == "gamg" and known[direct].direct:
+            warnings.warn(
+                "Multigrid needs a coercive form on Lagrange elements, so the direct solver is "
+                "used. For a saddle point, petsc_options can give a Schur fieldsplit.",
+                stacklevel=2,
+            )
         return known[direct]
+
+    @property
+    def direct(self) -> bool:
+        """Whether A is to be factorised: by choice, or because multigrid does not suit it."""
+        return self._wants_direct or self.riesz.is_exact or not self.seems_coercive
+
+    @cached_property
+    def seems_coercive(self) -> bool:
+        """Whether a is, at the centre and where its terms cancel most. It only chooses solvers."""
+        Y, smooth, points = self.Y, self._smoothest, self.box.sample(_CANDIDATES)
+        suspects = [] if self.is_energy_product else [self.box.centre]
+        energies = [Y.paired(smooth, Y.apply(term, smooth)) for term in self.a.terms]
+        parts = self.a.coefficients(points) * energies
+        losses = np.maximum(-parts, 0).sum(axis=1) / (np.abs(parts).sum(axis=1) + TINY)
+        if losses.max() > _LOSS:
+            suspects.append(points[first_largest(losses)])
+        return all(suits_multigrid(Y, symmetric_part(self.a.assemble(mu))) for mu in suspects)
 
     @property
     def roundoff(self) -> float:
@@ -108,7 +150,10 @@ class Discretisation:
         options = {"pc_type": "jacobi"} if self.U.function_space is None else {}
         solver = LinearSolver(self.U, self.U.product.copy(), direct, options=options)
         solver.factorise()
-        if solver.is_exact and not (solver.is_positive_definite() and _condition(solver) < 1e13):
+        if solver.is_exact and not (
+            solver.is_positive_definite()
+            and against_diagonal(solver, self.U.diagonal)[0] < SINGULAR / 10
+        ):
             raise ValueError("The correction's product is not positive definite. Add an L² term.")
         return solver
 
@@ -117,38 +162,25 @@ class Discretisation:
         load = self.f.apply(mu, self.unit, self.Y)
         return load - self.a.apply(mu, self.lift, self.Y) if self.is_lifted else load
 
-    def _checked_riesz(self, is_default: bool) -> tuple[LinearSolver, float]:
-        solver, condition = LinearSolver(self.Y, self.Y.product.copy(), self.direct), np.inf
-        if not total(
-            self.comm, np.count_nonzero(self.Y.masked(np.where(self.Y.diagonal > 0, 0.0, 1.0)))
-        ):
-            solver.factorise()
-            if not self.direct or solver.is_positive_definite():
-                condition = _condition(solver)
-        if condition < 1e14:
-            return solver, condition
-        raise ValueError(
-            f"The form a is not coercive at {self.box.describe(self.box.centre)}. Check its signs, "
-            "that it covers the whole mesh, and that boundary conditions make its solution unique."
-            if is_default
-            else "product is not positive definite. Add an L² term or a Dirichlet condition."
-        )
-
-
-def _condition(riesz: LinearSolver) -> float:
-    return against_diagonal(riesz, riesz.space.diagonal)[0]
-
 
 class Forward:
-    """The solver for A(μ). It keeps its last factorisation, and its plan for all of them."""
+    """The solver for A(μ). It keeps its last factorisation, and its plan for all of them.
+
+    With ``direct`` it factorises, whatever the problem's own choice.
+    """
 
     def __init__(
-        self, problem: Discretisation, a: Operator, options: Options | None = None
+        self,
+        problem: Discretisation,
+        a: Operator,
+        options: Options | None = None,
+        direct: bool = False,
     ) -> None:
         self._a, self._box, self._is_in_doubt = a, problem.box, True
         self._key: bytes | None = None
         matrix = a.assemble(problem.box.centre)
-        self.solver = LinearSolver(problem.Y, matrix, problem.direct, problem.symmetric, options)
+        direct, definite = direct or problem.direct, not options or problem.seems_coercive
+        self.solver = LinearSolver(problem.Y, matrix, direct, problem.symmetric, options, definite)
 
     def at(self, mu: Array) -> LinearSolver:
         """The solver, factorised at ``mu``."""

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from ..core.arrays import Array
 from ..core.errors import ConvergenceError, require_choice
+from ..distributed.field_parts import FieldParts
 from ..distributed.parallel import total
 from ..distributed.space import Space, diagonal_of, row_sums
 from .petsc_options import Configuration, Options, without_dashes
@@ -54,6 +55,8 @@ def is_direct(space: Space, kind: SolverKind) -> bool:
 class LinearSolver:
     """Solves with a matrix, which it takes over and to which it applies the Dirichlet conditions.
 
+    Unless the matrix is ``definite``, conjugate gradients are not the default for a user's options.
+
     Attributes:
         is_exact: Whether it solves by a factorisation.
         iterations: The most that any right-hand side of the last solve took.
@@ -67,11 +70,12 @@ class LinearSolver:
         direct: bool,
         symmetric: bool = True,
         options: Options | None = None,
+        definite: bool = True,
     ) -> None:
         PETSc.garbage_cleanup(space.comm)  # solvers that went out of use still hold communicators
         self.space, self.matrix, self.symmetric, self.iterations = space, matrix, symmetric, 0
         given = without_dashes(options or {})
-        self._configuration = Configuration(_defaults(given, direct, symmetric), given)
+        self._configuration = Configuration(_defaults(given, direct, symmetric, definite), given)
         self._may_read_options = bool(given)
         if self._configuration.options["pc_type"] == "gamg" and space.function_space:
             _attach_rigid_motions(matrix, space.function_space)
@@ -86,6 +90,10 @@ class LinearSolver:
         ksp.setOptionsPrefix(self._configuration.prefix)
         with self._configuration.active():
             ksp.setFromOptions()
+            is_told = {"pc_fieldsplit_detect_saddle_point", "pc_fieldsplit_0_fields"}
+            options = self._configuration.options
+            if options["pc_type"] == "fieldsplit" and not is_told & set(options):
+                _split_by_fields(ksp.getPC(), self.space, options)
         return ksp
 
     def factorise(self) -> None:
@@ -234,18 +242,39 @@ def require_converged(ksp: PETSc.KSP) -> None:
         )
 
 
-def _defaults(given: Options, direct: bool, symmetric: bool) -> dict[str, object]:
+def _defaults(given: Options, direct: bool, symmetric: bool, definite: bool) -> dict[str, object]:
     """The options that suit the preconditioner, be it the user's or ours."""
     kind = given.get("pc_type", ("cholesky" if symmetric else "lu") if direct else "gamg")
     defaults: dict[str, object] = {"pc_type": kind, "ksp_rtol": RTOL, "ksp_atol": 1e-300}
     if kind in _FACTORISATIONS:
         return defaults | {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps"} | _MUMPS
-    defaults |= {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": 2000}
-    if symmetric and not given:
-        defaults["ksp_norm_type"] = "natural"  # near the error's energy norm, in any units
-    if kind == "gamg" and not symmetric:
-        defaults |= {"ksp_gmres_restart": 100, "pc_gamg_agg_nsmooths": 0}
+    defaults["ksp_max_it"] = 2000
+    if symmetric and definite and kind != "fieldsplit":
+        # The natural norm is near the error's energy norm, in any units.
+        return defaults | {"ksp_type": "cg"} | ({} if given else {"ksp_norm_type": "natural"})
+    defaults |= {"ksp_type": "gmres", "ksp_gmres_restart": 100}
+    if kind == "fieldsplit":
+        defaults["ksp_type"] = "fgmres"  # its blocks may be solved by Krylov methods
+    if kind == "gamg":
+        defaults["pc_gamg_agg_nsmooths"] = 0
     return defaults
+
+
+def _split_by_fields(pc: PETSc.PC, space: Space, options: Options) -> None:
+    """Name the fields 0, 1, …. The last one's product preconditions a Schur complement."""
+    fields, start = FieldParts(space), space.product.getOwnershipRange()[0]
+    if len(fields) < 2:
+        raise ValueError("pc_type='fieldsplit' needs a state of several fields.")
+    masks = fields.masks
+    is_schur = options.get("pc_fieldsplit_type") == "schur"
+    if is_schur:
+        masks = np.array([masks[:-1].sum(axis=0), masks[-1]])
+    entries = [(start + np.flatnonzero(mask)).astype(PETSc.IntType) for mask in masks]
+    sets = [PETSc.IS().createGeneral(indices, space.comm) for indices in entries]
+    pc.setFieldSplitIS(*((str(index), entry) for index, entry in enumerate(sets)))
+    if is_schur and "pc_fieldsplit_schur_precondition" not in options:
+        product = space.product.createSubMatrix(sets[1], sets[1])
+        pc.setFieldSplitSchurPreType(PETSc.PC.FieldSplitSchurPreType.USER, product)
 
 
 def _attach_rigid_motions(matrix: PETSc.Mat, V: fem.FunctionSpace) -> None:

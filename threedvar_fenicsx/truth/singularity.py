@@ -19,14 +19,15 @@ def require_regular(solver: LinearSolver, where: str) -> None:
 
 def singular(space: Space, matrix: PETSc.Mat, where: str) -> ValueError:
     """The refusal of a singular matrix."""
+    where = "" if where == "no parameters" else f" at {where}"
     if (component := _free_constant(space, matrix)) is not None:
         return ValueError(
-            f"The form a is singular at {where}: a constant is left free in component {component} "
+            f"The form a is singular{where}: a constant is left free in component {component} "
             "of the state. Fix it by a Dirichlet condition, if only at one point, or by a Robin "
             "condition."
         )
     return ValueError(
-        f"The form a is singular at {where}. The likely cause is a resonance: keep the parameters' "
+        f"The form a is singular{where}. The likely cause is a resonance: keep the parameters' "
         "ranges clear of it, or add damping. Otherwise check that the form covers the whole mesh, "
         "that the boundary conditions hold every part still, and that mixed elements are stable."
     )

@@ -12,7 +12,7 @@ from ..core.arrays import Array
 from ..core.errors import ConvergenceError
 from ..distributed.parallel import total
 from ..distributed.space import Space, diagonal_of, shifted
-from .definiteness import Symmetric, is_definite, passes_trial
+from .definiteness import Symmetric, has_positive_diagonal, is_definite, passes_trial
 from .linear import LinearSolver, can_factorise
 from .shell import Action, own_errors
 
@@ -207,7 +207,7 @@ def _estimated(riesz: LinearSolver, matrix: PETSc.Mat, tol: float) -> Lowest:
     The Lanczos method on X⁻¹S would need steps in proportion to the root of the contrast.
     """
     Y = riesz.space
-    if not total(Y.comm, np.count_nonzero(np.delete(diagonal_of(matrix), Y.fixed) <= 0)):
+    if has_positive_diagonal(Y, matrix):
         solver = LinearSolver(Y, matrix.copy(), direct=False)
         try:
             solver.factorise()

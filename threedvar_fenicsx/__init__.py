@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from .core.errors import ConvergenceError as ConvergenceError
     from .inference.results import Norms as Norms
     from .inference.results import Solution as Solution
+    from .inference.series.timeline import Timeline as Timeline
+    from .inference.series.track import SeriesSolution as SeriesSolution
     from .inference.uncertainty import Deviations as Deviations
     from .inference.uncertainty import MisfitTest as MisfitTest
     from .loading import load as load
@@ -60,6 +62,8 @@ _LIGHT = {
     "Report": "online.report",
     "Solution": "inference.results",
     "SolutionBatch": "online.batch",
+    "SeriesSolution": "inference.series.track",
+    "Timeline": "inference.series.timeline",
     "load": "loading",
     "read_positions": "tables.readings",
     "read_readings": "tables.readings",

@@ -5,12 +5,16 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 from ..core.errors import AccuracyWarning, require_choice, require_count
-from ..core.parameters import Values
+from ..core.parameters import ManyValues, Values
 from ..core.sensor_layout import PerSensor
 from .arguments import one_set, unknowns
 from .estimation import Optimiser, estimate
 from .regularisation import Lam
 from .results import Solution
+from .series.chain import Dynamics, Start
+from .series.requests import course_of
+from .series.timeline import Timeline
+from .series.track import SeriesSolution
 from .system import Cost, Setting, System
 
 
@@ -35,6 +39,21 @@ class Problem[T: System, S: Solution](ABC):
 
     @abstractmethod
     def _solution(self, setting: Setting) -> S: ...
+
+    def _started(self, timeline: Timeline) -> tuple[Dynamics, Start]:
+        """The system that steps in time, and the timeline's initial state in its terms."""
+        raise NotImplementedError
+
+    def _track(
+        self,
+        readings: PerSensor,
+        mu: ManyValues | None,
+        lam: Lam,
+        noise: PerSensor | None,
+        timeline: Timeline,
+    ) -> SeriesSolution:
+        system, start = self._started(timeline)
+        return SeriesSolution(system, course_of(system, start, timeline, readings, mu, noise, lam))
 
     def estimate(
         self,

@@ -150,6 +150,12 @@ class Operator:
             part.destroy()
         return out
 
+    def state_at(self, mu: Array) -> bytes:
+        """What is the same for two parameter vectors only if the matrix is."""
+        trees = [tree for part in self.non_affine for tree in (part.factor, part.term.coefficient)]
+        used = sorted({index for tree in trees for index in leaves(tree, "parameter")})
+        return self.coefficients(mu).tobytes() + mu[used].tobytes()
+
     def apply(self, mu: Array, rows: Array, target: Space, transpose: bool = False) -> Array:
         """The exact matrix at ``mu`` times the rows, as functionals on ``target``."""
         matrix = self.assemble(mu)

@@ -20,6 +20,7 @@ from ..distributed.parallel import collectively, prepare_process
 from ..distributed.space import Space, dense_matrix, is_symmetric, symmetric_part
 from .correction import Correction, prepare
 from .forms import communicator_of, require_form, require_same_text, warn_of_empty_integrals
+from .inertia import holds_constants, require_symmetric_mass, with_mass
 from .operators import Operator, assemble_matrix, assemble_row
 from .parameter import (
     Parameter,
@@ -54,10 +55,11 @@ class AssembledModel:
     mode_coefficients: Array | None
     mode_roundoff: float
     has_default_product: bool
+    mass: Operator | None
 
 
 class Model:
-    """A steady linear PDE with a correction: a(y, v) = f(v) + b(u, v) for all v.
+    """A linear PDE with a correction: m(∂y/∂t, v) + a(y, v) = f(v) + b(u, v) for all v.
 
     The forms are split into affine terms and assembled here, so later changes to their Constants
     and Functions, or to the Dirichlet values, need a new model.
@@ -69,6 +71,7 @@ class Model:
         bcs: Dirichlet conditions, with any values.
         product: The inner product of the state space Y, in which the misfit and the errors are
             measured. By default it is the symmetric part of ``a`` at the centre of the parameters.
+        mass: The form m, symmetric and positive semidefinite. It acts only with a timeline.
 
     Attributes:
         function_space: The space of the state.
@@ -83,6 +86,7 @@ class Model:
         correction: Correction,
         bcs: Sequence[fem.DirichletBC] = (),
         product: ufl.Form | None = None,
+        mass: ufl.Form | None = None,
     ) -> None:
         require_real_scalars()
         prepare_process()
@@ -95,6 +99,9 @@ class Model:
             if has_source := not _is_zero(f):
                 _space_of(f, 1, "f", V)
                 forms["f"] = f
+            if mass is not None:
+                _space_of(mass, 2, "mass", V)
+                forms["mass"] = mass
             symbols = parameters_in(*forms.values())
             if product is not None:
                 _space_of(product, 2, "product", V)
@@ -116,11 +123,13 @@ class Model:
         else:
             zero = dense_matrix(comm, np.zeros((1, len(boundary_values))))
             F = Operator([zero], Coefficients([ONE]))
-        for name, operator in (("a", A), ("b", B), ("f", F)):
-            operator.unify_sparsity(box.centre)
-            _require_values(name, operator, box)
+        M = None if mass is None else Operator.from_form(mass, symbols, assemble_matrix)
+        for name, operator in (("a", A), ("b", B), ("f", F), ("mass", M)):
+            if operator is not None:
+                operator.unify_sparsity(box.centre)
+                _require_values(name, operator, box)
 
-        if product is None:
+        if is_energy := product is None:
             matrix = symmetric_part(A.assemble(box.centre))
         else:
             matrix = assemble_matrix(fem.form(product))
@@ -129,6 +138,10 @@ class Model:
             raise ValueError("The Dirichlet conditions fix every unknown. Refine the mesh.")
         if not is_symmetric(matrix, Y):
             raise ValueError("product must be symmetric, as an inner product is.")
+        if M is not None:
+            require_symmetric_mass(M, Y, box)
+            if is_energy and not holds_constants(Y, matrix, inertia := M.assemble(box.centre)):
+                Y, is_energy = with_mass(Y, inertia), False
         self.assembled = AssembledModel(
             box=box,
             symbols=symbols,
@@ -140,7 +153,8 @@ class Model:
             boundary_values=boundary_values,
             mode_coefficients=mode_coefficients,
             mode_roundoff=mode_roundoff,
-            has_default_product=product is None,
+            has_default_product=is_energy,
+            mass=M,
         )
 
     def __repr__(self) -> str:

@@ -45,7 +45,7 @@ class Discretisation:
         self.model, self._wants_direct = model, direct
         self.riesz, self.condition, self._smoothest = riesz
         self.Y, self.U, self.box = model.Y, model.U, model.box
-        self.a, self.b, self.f = model.a, model.b, model.f
+        self.a, self.b, self.f, self.mass = model.a, model.b, model.f, model.mass
         self.mode_coefficients, self.comm = model.mode_coefficients, model.Y.comm
         self.mode_roundoff = model.mode_roundoff
         self.unit = np.ones(1 if self.comm.rank == 0 else 0)  # picks the one column of f

@@ -72,6 +72,7 @@ class TruthSystem:
             self.fieldsplit = Fieldsplit(problem, observation, self.forward, options)
         else:
             self.forward = Forward(problem, problem.a, options)
+        self.options = state_options if is_nested else options  # of a solver for the state alone
         self.parts = Parts(problem, self.forward, observation, output_map, output_terms)
         self._weighting = Weighting(sensors.names, observation.norms)
         self._response = Recent[TruthResponse]()

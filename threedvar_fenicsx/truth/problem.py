@@ -2,15 +2,14 @@
 
 import math
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast, overload
 
 import numpy as np
 from dolfinx import fem
-from numpy.typing import ArrayLike
 
 from ..core.arrays import Array, row_norms
 from ..core.errors import require_choice
-from ..core.parameters import Values
+from ..core.parameters import ManyValues, Values
 from ..core.sensor_layout import PerSensor, first_few
 from ..core.text import describe
 from ..inference.arguments import one_set
@@ -19,6 +18,10 @@ from ..inference.fit import Fit
 from ..inference.regularisation import Lam, setting_at
 from ..inference.response import Response
 from ..inference.results import Norms, Solution
+from ..inference.series.chain import Start
+from ..inference.series.requests import checked_timeline, schedule_of
+from ..inference.series.timeline import Timeline
+from ..inference.series.track import RowNorms, SeriesSolution
 from ..inference.system import Setting
 from ..model.outputs import Outputs
 from ..model.pde import Model
@@ -26,6 +29,7 @@ from ..model.sensors import Sensors
 from .correction_basis import as_vector, in_user_terms
 from .full_system import TruthSystem
 from .linear import Options, SolverKind
+from .transient.full_dynamics import Corrections, TruthDynamics
 
 
 class TruthSolution(Solution):
@@ -102,6 +106,7 @@ class TruthProblem(Problem[TruthSystem, TruthSolution]):
         is_nested = method == "fieldsplit"
         super().__init__(TruthSystem(model, sensors, solver, outputs, petsc_options, is_nested))
 
+    @overload
     def solve(
         self,
         readings: PerSensor,
@@ -109,20 +114,51 @@ class TruthProblem(Problem[TruthSystem, TruthSolution]):
         mu: Values | None = None,
         lam: Lam,
         noise: PerSensor | None = None,
-    ) -> TruthSolution:
-        """Assimilate one set of readings. The arguments are those of :meth:`ReducedModel.solve`."""
+        timeline: None = None,
+    ) -> TruthSolution: ...
+    @overload
+    def solve(
+        self,
+        readings: PerSensor,
+        *,
+        mu: ManyValues | None = None,
+        lam: Lam,
+        noise: PerSensor | None = None,
+        timeline: Timeline,
+    ) -> SeriesSolution: ...
+    def solve(
+        self,
+        readings: PerSensor,
+        *,
+        mu: ManyValues | None = None,
+        lam: Lam,
+        noise: PerSensor | None = None,
+        timeline: Timeline | None = None,
+    ) -> TruthSolution | SeriesSolution:
+        """Assimilate one set of readings, or a series, as :meth:`ReducedModel.solve` does."""
+        if timeline is not None:
+            return self._track(readings, mu, lam, noise, timeline)
         data, given = one_set(self.system, readings, noise, lam)
         return self._solution(setting_at(self.system, data, self._point(mu), given))
 
     def forward(
-        self, mu: Values | None = None, correction: ArrayLike | fem.Function | None = None
-    ) -> fem.Function:
+        self,
+        mu: ManyValues | None = None,
+        correction: Corrections = None,
+        *,
+        timeline: Timeline | None = None,
+    ) -> fem.Function | list[fem.Function]:
         """The state for given parameters and correction; ``sensors.read`` makes data of it.
 
         Args:
             mu: The value of each parameter.
             correction: In the form of a solution's ``correction``. By default there is none.
+            timeline: For the state at each of its times. Parameters and correction may then have
+                a value for each.
         """
+        if timeline is not None:
+            dynamics, start = self._started(timeline)
+            return dynamics.forward(schedule_of(dynamics, timeline, mu), start, correction)
         problem, values = self.system.problem, self._point(mu)
         load = problem.source(values)
         if correction is not None:
@@ -131,11 +167,15 @@ class TruthProblem(Problem[TruthSystem, TruthSolution]):
             problem.lift + self.system.forward.at(values).solve(load), "state"
         )
 
-    def distance(self, first: Solution, second: Solution) -> Norms[float]:
+    def distance(
+        self, first: Solution | SeriesSolution, second: Solution | SeriesSolution
+    ) -> Norms[float] | RowNorms:
         """The norms of the difference of two solutions: what a reduced solution's bounds bound.
 
         A reduced solution must have been through :meth:`ReducedModel.reconstruct`.
         """
+        if isinstance(first, SeriesSolution) or isinstance(second, SeriesSolution):
+            return self._dynamics.distance(first, second)
         problem = self.system.problem
         if not all(isinstance(getattr(s, "state", None), fem.Function) for s in (first, second)):
             raise ValueError("Both solutions need their Functions. Use rom.reconstruct(solution).")
@@ -150,8 +190,17 @@ class TruthProblem(Problem[TruthSystem, TruthSolution]):
         )
         return Norms(float(problem.U.norms(u - w)), apart("state"), misfit, apart("adjoint"))
 
-    def _point(self, mu: Values | None) -> Array:
-        return self.system.agreed(lambda: _Point(self.parameters.vector(mu))).parameters
+    @cached_property
+    def _dynamics(self) -> TruthDynamics:
+        return TruthDynamics(self.system)
+
+    def _started(self, timeline: Timeline) -> tuple[TruthDynamics, Start]:
+        timeline = checked_timeline(timeline)
+        return self._dynamics, self._dynamics.start(timeline.initial, timeline.uncertain)
+
+    def _point(self, mu: ManyValues | None) -> Array:
+        one = cast(Values | None, mu)
+        return self.system.agreed(lambda: _Point(self.parameters.vector(one))).parameters
 
     def _solution(self, setting: Setting) -> TruthSolution:
         return TruthSolution(self.system, setting)

@@ -1,0 +1,99 @@
+"""The checks on what users pass along with a timeline."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.arrays import Array
+from ...core.parameters import ManyValues, ParameterBox
+from ...core.sensor_layout import PerSensor
+from ..arguments import measured
+from ..regularisation import Lam
+from .chain import Dynamics, Start
+from .record import Course, Record
+from .timeline import Memory, Schedule, Timeline, as_times
+
+NO_MASS = "A timeline needs a model with a mass. Give Model(mass=...), as in rho * c * y * v * dx."
+
+
+class _Timing(NamedTuple):
+    times: Array
+    parameters: Array
+    substeps: int
+    memory: Memory
+
+
+def checked_timeline(timeline: Timeline) -> Timeline:
+    if not isinstance(timeline, Timeline):
+        raise ValueError(f"timeline must be a Timeline(times), not {type(timeline).__name__}.")
+    return timeline
+
+
+def signals(box: ParameterBox, mu: ManyValues | None, rows: int) -> Array:
+    """One vector of parameters, or a row for each time if some of them change."""
+    for name, given in mu.items() if isinstance(mu, Mapping) else ():
+        if np.ndim(given) and np.shape(given) != (rows,):
+            raise ValueError(
+                f"Parameter {name} has values of shape {np.shape(given)}. Give one number, or one "
+                f"for each of the {rows} times."
+            )
+        if np.ndim(given) and (column := np.asarray(given)).dtype.kind in "fO":
+            for row in np.flatnonzero((column != column) | np.equal(column, np.array(None)))[:1]:
+                raise ValueError(
+                    f"Row {row}: the value of {name} is missing. A known signal needs one in "
+                    "every row, in a forecast too. Fill the gap, or drop the row."
+                )
+    points = box.vectors(mu)
+    return points[0] if points.ndim == 2 and (points == points[0]).all() else points
+
+
+def schedule_of(system: Dynamics, timeline: Timeline, mu: ManyValues | None) -> Schedule:
+    def check() -> _Timing:
+        points = signals(system.box, mu, len(timeline))
+        return _Timing(timeline.elapsed, points, timeline.substeps, timeline.memory)
+
+    return Schedule(*system.agreed(check)[:3])
+
+
+def course_of(
+    system: Dynamics,
+    start: Start,
+    timeline: Timeline,
+    readings: PerSensor,
+    mu: ManyValues | None,
+    noise: PerSensor | None,
+    lam: Lam,
+) -> Course:
+    """The course for a solve. λ and the memory are NaN where they are still to be chosen."""
+    schedule = schedule_of(system, timeline, mu)
+
+    def rows() -> PerSensor:
+        """With one sensor, a flat list can only be a series."""
+        is_flat = not isinstance(readings, Mapping) and np.ndim(readings) == 1  # type: ignore[arg-type]
+        if len(system.sensors) == 1 and is_flat and np.asarray(readings).dtype.kind != "O":
+            return np.asarray(readings)[:, None]
+        if isinstance(readings, Mapping):  # of a series for each sensor
+            return system.sensors.in_order(readings, "readings").T
+        return readings
+
+    given = system.agreed(lambda: measured(system.sensors, rows(), noise, lam))
+    table = np.atleast_2d(given.readings)
+    if len(table) != len(timeline):
+        raise ValueError(
+            f"The timeline has {len(timeline)} times, but there are {len(table)} rows of readings. "
+            "Give a row for each time; a row of NaN is a gap or a forecast."
+        )
+    if given.lam == math.inf:
+        raise ValueError(
+            "A time series needs a finite lam. A large one comes as close as you like."
+        )
+    return Course(
+        Record.of(system, table, given.noise),
+        as_times(timeline.times),
+        schedule,
+        start,
+        math.nan if given.lam is None else given.lam,
+        math.nan if isinstance(timeline.memory, str) else timeline.memory,
+    )

@@ -1,0 +1,1 @@
+"""Implicit Euler on the finite-element model."""

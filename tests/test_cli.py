@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 import threedvar_fenicsx as tdv
-from threedvar_fenicsx.cli import assimilation, plots, result_files
+from threedvar_fenicsx.cli import assimilation, result_files, series_plot
 from threedvar_fenicsx.cli.main import main
 from threedvar_fenicsx.examples.rod import READINGS
 from threedvar_fenicsx.tables.delimited import MAX_LINE_CHARACTERS
@@ -190,7 +190,7 @@ def test_fields_and_plots(run, rod, log, tmp_path, monkeypatch):
     assert state.max() == pytest.approx(fit["outputs"]["heated_end"])
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
     monkeypatch.setattr(result_files, "MAX_VTU_FILES", 2)
-    monkeypatch.setattr(plots, "_MOST_POINTS", 5)
+    monkeypatch.setattr(series_plot, "_MOST_POINTS", 5)
     result = run("assimilate", rod, log, *KNOWN, "-q", "--vtu", "b.vtu", "--plot", "b.svg")
     assert sorted(path.name for path in tmp_path.glob("b*")) == [
         "b.svg",

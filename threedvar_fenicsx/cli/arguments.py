@@ -16,7 +16,14 @@ from typing import Any, NoReturn
 
 from . import help_texts
 
-_PAIR = re.compile(r"[^-=][^=]*=[-+]?[0-9.][-+0-9.eE]*")
+_NAMED_NUMBER = re.compile(r"[^-=][^=]*=[-+]?[0-9.][-+0-9.eE]*")
+# For each option that may have several values, what a further one looks like.
+_FURTHER_VALUES = {
+    "--mu": _NAMED_NUMBER,
+    "--noise": _NAMED_NUMBER,
+    "--column": re.compile(r"[^-=][^=]*=.+"),
+    "--missing": re.compile(r"[-+]?[0-9][-+0-9.eE]*"),
+}
 
 
 class _Parser(ArgumentParser):
@@ -48,7 +55,7 @@ def parse(words: Sequence[str]) -> Namespace | None:
         description = f"{summary.capitalize()}."
         add_options(commands.add_parser(name, help=summary, description=description, epilog=epilog))
     try:
-        return parser.parse_args(_one_pair_per_option(words), Namespace(debug=False))
+        return parser.parse_args(_one_value_per_option(words), Namespace(debug=False))
     except SystemExit:
         return None
 
@@ -60,11 +67,12 @@ def _version() -> str:
         return "(run from its source, not installed)"
 
 
-def _one_pair_per_option(words: Sequence[str]) -> list[str]:
+def _one_value_per_option(words: Sequence[str]) -> list[str]:
     """``--mu a=1 b=2`` as two options. With nargs, --mu would swallow a file's name too."""
     result: list[str] = []
     for word in words:
-        if len(result) > 1 and result[-2] in ("--mu", "--noise") and _PAIR.fullmatch(word):
+        further = _FURTHER_VALUES.get(result[-2]) if len(result) > 1 else None
+        if further and further.fullmatch(word):
             result.append(result[-2])
         result.append(word)
     return result
@@ -110,7 +118,7 @@ def _parameters(parser: ArgumentParser, purpose: str) -> None:
     parser.add_argument("--mu", action="append", default=[], metavar="NAME=VALUE", help=purpose)
 
 
-def _noise_and_tables(parser: ArgumentParser) -> None:
+def _noise(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("noise").add_mutually_exclusive_group().add_argument
     add(
         "--noise",
@@ -118,7 +126,7 @@ def _noise_and_tables(parser: ArgumentParser) -> None:
         default=[],
         metavar="STD",
         help="standard deviations: one number; NAME=VALUE for a sensor, with a number for the "
-        "rest; or a table file with rows 'sensor,std'",
+        "rest; a table file with rows 'sensor,std'; or an npy file",
     )
     add(
         "--covariance",
@@ -126,7 +134,27 @@ def _noise_and_tables(parser: ArgumentParser) -> None:
         metavar="FILE",
         help="a table file with the covariance matrix, under a header of the sensors' names",
     )
+
+
+def _tables(parser: ArgumentParser, has_readings: bool) -> None:
     add = parser.add_argument_group("reading tables").add_argument
+    if has_readings:
+        add("--follow", action="store_true", help="wait for more rows, until Ctrl-C")
+        for option, metavar, purpose in (
+            (
+                "--column",
+                "SENSOR=COLUMN",
+                "a sensor's heading, or its column's number from 1; or a range such as 2-16 for "
+                "all in order; or a file with rows 'sensor,column'",
+            ),
+            ("--missing", "CODE", "what the logger writes for a dead channel, such as -9999"),
+            ("--ignore", "SENSOR", "count this sensor as failed"),
+        ):
+            add(option, action="append", default=[], metavar=metavar, help=purpose)
+        add("--file-unit", metavar="UNIT", help="the readings' unit (default: as the table says)")
+        add("--time", metavar="COLUMN", help="the time's heading or number (default: sought)")
+        add("--date-order", metavar="ORDER", help="dmy, mdy or ymd (default: as the dates show)")
+        add("--sheet", help="the sheet of READINGS, by name or by number from 1")
     add("--decimal", metavar="MARK", help="'.' or ',' (default: as the numbers show)")
     add("--encoding", metavar="NAME", help="such as cp1250 (default: UTF-8, else Windows-1252)")
 
@@ -144,15 +172,15 @@ def _simulate(parser: ArgumentParser) -> None:
     )
     add("--sets", type=_whole_number(1), default=1, metavar="N", help="how many rows (default: 1)")
     add("--seed", type=_whole_number(0), metavar="N", help="makes the noise repeatable")
-    add("-o", "--output", type=Path, metavar="CSV", help="where to write (default: print)")
-    _noise_and_tables(parser)
+    add("-o", "--output", type=Path, metavar="FILE", help="a CSV or npy file (default: print)")
+    _noise(parser)
+    _tables(parser, has_readings=False)
 
 
 def _assimilate(parser: ArgumentParser) -> None:
     add = parser.add_argument
     _saved_model(parser)
-    add("readings", type=Path, metavar="READINGS", help="a CSV, TSV or xlsx file")
-    add("--sheet", help="the sheet of READINGS, by name or by number from 1")
+    add("readings", metavar="READINGS", help="a CSV, TSV, xlsx or npy file; - for standard input")
     _parameters(parser, "a known parameter; give one for each, or --estimate")
     add(
         "--lam",
@@ -169,7 +197,8 @@ def _assimilate(parser: ArgumentParser) -> None:
         "the misfit (default)",
     )
     add("--starts", type=_whole_number(1), metavar="N", help="how many searches (default: 1)")
-    _noise_and_tables(parser)
+    _noise(parser)
+    _tables(parser, has_readings=True)
     results = parser.add_argument_group("results")
     add = results.add_mutually_exclusive_group().add_argument
     add("--json", action="store_true", help="print a JSON list, with an object per set of readings")

@@ -2,24 +2,29 @@
 
 import time
 from argparse import Namespace
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
+from pathlib import Path
 
 from ..core.greedy import progress
 from ..inference.regularisation import checked_lam
 from ..loading import load
-from ..tables.readings import read_readings
+from ..tables.live_file import STANDARD_INPUT
+from ..tables.readings import ReadingsTable
 from . import console
-from .assimilation import Assimilation, Result
+from .assimilation import Assimilation, Result, Writer
 from .noise import noise_files, read_noise
 from .options import check_outputs, named_values
 from .result_files import csv_writer, vtu_names, vtu_writer
 from .result_text import text_lines
 from .strict_json import json_list
+from .table_options import NoteTeller, open_readings
 
-_PRINT_INTERVAL = 0.5  # seconds
-_PRINT_LINES = 1000
+# A file's results are printed in blocks, which is faster and lets the progress bar be seen.
+_PRINT_SECONDS, _PRINT_LINES = 0.5, 1000
+_SETS_FOR_CHANCE = 100  # from here on, a false alarm of the misfit test is worth a mention
+_PLOT_FORMATS = ("png", "pdf", "svg")
 
 
 @dataclass
@@ -32,6 +37,7 @@ class _Tally:
     not_converged: int = 0
     too_large: int = 0
     caveat: str | None = None
+    is_interrupted: bool = False
 
     def add(self, result: Result) -> None:
         record = result.record
@@ -44,9 +50,16 @@ class _Tally:
         self.too_large += bool(record["misfit_test"] and record["misfit_test"]["too_large"])
         self.caveat = self.caveat or record["caveat"]
 
+    def until_interrupted(self, results: Iterable[Result]) -> Iterator[Result]:
+        """The results, which end in good order at Ctrl-C."""
+        try:
+            yield from results
+        except KeyboardInterrupt:
+            self.is_interrupted = True
+
     def warnings(self) -> Iterator[str]:
         def share(count: int) -> str:
-            return f" in {count} of {self.used} sets" * (self.used > 1)
+            return f" in {count} of {self.used} sets" if self.used > 1 else ""
 
         if self.bad:
             rows = f"{self.bad} rows could not be used. The first:"
@@ -57,34 +70,56 @@ class _Tally:
                 "some parameters with --mu, or give --lam a number."
             )
         if self.too_large:
-            chance = " Chance alone does that to one set in 1,000." * (self.used >= 100)
-            yield f"The misfit is too large for the stated noise{share(self.too_large)}.{chance}"
+            text = f"The misfit is too large for the stated noise{share(self.too_large)}."
+            chance = "Chance alone does that to one set in 1,000."
+            yield f"{text} {chance}" if self.used >= _SETS_FOR_CHANCE else text
         if self.caveat:
             yield f"The bounds are not certified: {self.caveat}."
 
 
 def run(arguments: Namespace) -> int:
-    files = [arguments.csv, arguments.plot, *(vtu_names(arguments.vtu) if arguments.vtu else ())]
-    check_outputs(files, [arguments.file, arguments.readings, *noise_files(arguments)])
+    files = _checked_outputs(arguments)
     task, tally = _task(arguments), _Tally()
+    # A stream cannot be read again, so what it gave is kept however the run ends.
+    is_stream = arguments.follow or arguments.readings == STANDARD_INPUT
+    table = open_readings(arguments, task.rom.sensors)
+    notes = NoteTeller(table.path, table.notes)
     with ExitStack() as stack:
-        writers = [tally.add, *_writers(arguments, task, stack)]
-        table = read_readings(
-            arguments.readings,
-            task.rom.sensors.names,
-            decimal=arguments.decimal,
-            encoding=arguments.encoding,
-            sheet=arguments.sheet,
-        )
-        _print(task, _written(task.results(table), writers), arguments, must_finish=any(files))
-        for note in table.notes:
-            console.say("note", f"{arguments.readings}: {note}")
+        writers = [tally.add, *_writers(arguments, task, table, is_stream, stack)]
+        if table.is_live:
+            writers.append(lambda _: notes.say_new())
+        results = _written(task.results(table), writers)
+        try:
+            results = tally.until_interrupted(results) if is_stream else results
+            _print(task, results, arguments, table.is_live, must_finish=any(files))
+        except KeyboardInterrupt:
+            if not is_stream:
+                raise
+            tally.is_interrupted = True
+        notes.say_new()
         if not tally.used:
-            which = f"None of the {tally.bad} rows could be used. " * (tally.bad > 1)
-            raise ValueError(f"{arguments.readings}: {which}{tally.first_error}")
+            if tally.is_interrupted:
+                raise KeyboardInterrupt
+            which = f"None of the {tally.bad} rows could be used. " if tally.bad > 1 else ""
+            raise ValueError(f"{table.path}: {which}{tally.first_error}")
     for warning in tally.warnings():
         console.say("warning", warning)
+    if tally.is_interrupted:
+        console.say("note", f"Interrupted. The results so far are kept ({tally.used:,} in all).")
+        return console.INTERRUPTED
     return console.INCOMPLETE if tally.bad or tally.not_converged else console.FINE
+
+
+def _checked_outputs(arguments: Namespace) -> list[Path | None]:
+    if arguments.plot and arguments.plot.suffix.lower()[1:] not in _PLOT_FORMATS:
+        raise ValueError(
+            f"--plot writes {', '.join(_PLOT_FORMATS)}. End {arguments.plot} in one of them."
+        )
+    files = [arguments.csv, arguments.plot, *(vtu_names(arguments.vtu) if arguments.vtu else ())]
+    readings = "/dev/stdin" if arguments.readings == STANDARD_INPUT else arguments.readings
+    tables = map(Path, [readings, *(text for text in arguments.column if "=" not in text)])
+    check_outputs(files, [arguments.file, *tables, *noise_files(arguments)])
+    return files
 
 
 def _task(arguments: Namespace) -> Assimilation:
@@ -94,17 +129,21 @@ def _task(arguments: Namespace) -> Assimilation:
     search = {name: value for name in ("cost", "starts") if (value := getattr(arguments, name))}
     if search and not arguments.estimate:
         raise ValueError(f"--{next(iter(search))} goes with --estimate. Add that, or leave it out.")
-    box.vector(box.named(box.centre) | mu)
+    box.vector(box.named(box.centre) | mu)  # which refuses unknown names and values out of range
     if not arguments.estimate and (missing := [name for name in box.names if name not in mu]):
         wanted = " ".join(f"--mu {name}=VALUE" for name in missing)
         raise ValueError(f"Give {wanted}, or --estimate. The model has: {box}.")
-    lam, noise = checked_lam(arguments.lam), read_noise(arguments, rom.sensors.names)
+    lam, noise = checked_lam(arguments.lam), read_noise(arguments, rom.sensors)
     return Assimilation(rom, mu, lam or "auto", noise, search)
 
 
 def _writers(
-    arguments: Namespace, task: Assimilation, stack: ExitStack
-) -> Iterator[Callable[[Result], None]]:
+    arguments: Namespace,
+    task: Assimilation,
+    table: ReadingsTable,
+    is_stream: bool,
+    stack: ExitStack,
+) -> Iterator[Writer]:
     """A function for each file, which takes the results. The stack completes them, CSV first."""
     if arguments.plot:
         try:
@@ -113,16 +152,14 @@ def _writers(
             raise ImportError(
                 f"--plot needs matplotlib ({error}). Run pip install 'threedvar-fenicsx[plot]'."
             ) from error
-        yield stack.enter_context(plot_writer(arguments.plot, task))
+        yield stack.enter_context(plot_writer(arguments.plot, task, table))
     if arguments.vtu:
         yield stack.enter_context(vtu_writer(arguments.vtu, task.rom))
     if arguments.csv:
-        yield stack.enter_context(csv_writer(arguments.csv, task))
+        yield stack.enter_context(csv_writer(arguments.csv, task, is_stream))
 
 
-def _written(
-    results: Iterable[Result], writers: list[Callable[[Result], None]]
-) -> Iterator[Result]:
+def _written(results: Iterable[Result], writers: list[Writer]) -> Iterator[Result]:
     for result in results:
         for write in writers:
             write(result)
@@ -130,9 +167,13 @@ def _written(
 
 
 def _print(
-    task: Assimilation, results: Iterator[Result], arguments: Namespace, must_finish: bool
+    task: Assimilation,
+    results: Iterator[Result],
+    arguments: Namespace,
+    is_live: bool,
+    must_finish: bool,
 ) -> None:
-    """Print the results in blocks, above a progress bar."""
+    """Print live results at once, and a file's in blocks above a progress bar."""
     pending: list[str] = []
 
     def flush() -> None:
@@ -144,17 +185,21 @@ def _print(
             console.discard_output()
         pending.clear()
 
-    with progress("assimilating", show=True, unit="sets") as bar:
+    with progress("assimilating", show=not is_live, unit="sets") as bar:
         counted = _written(results, [lambda _: bar.update()])
-        lines = (
-            json_list(r.record for r in counted) if arguments.json else text_lines(task, counted)
-        )
-        due = time.monotonic() + _PRINT_INTERVAL
+        if arguments.quiet:
+            for _ in counted:
+                pass
+            return
+        if arguments.json:
+            lines = json_list((result.record for result in counted), is_live)
+        else:
+            lines = text_lines(task, counted, is_live)
+        due = time.monotonic() + _PRINT_SECONDS
         for line in lines:
-            if not arguments.quiet:
-                pending.append(line)
-            if pending and (time.monotonic() > due or len(pending) >= _PRINT_LINES):
+            pending.append(line)
+            if is_live or time.monotonic() > due or len(pending) >= _PRINT_LINES:
                 bar.clear()
                 flush()
-                due = time.monotonic() + _PRINT_INTERVAL
+                due = time.monotonic() + _PRINT_SECONDS
     flush()

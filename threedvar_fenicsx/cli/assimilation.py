@@ -2,10 +2,11 @@
 
 import math
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import batched
+from itertools import batched, chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,22 +14,32 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.errors import AccuracyWarning
 from ..inference.regularisation import Lam
+from ..online.batch import SolutionBatch
 from ..online.model import ReducedModel
 from ..online.solution import ReducedSolution
-from ..tables.readings import Row
+from ..tables.readings import ReadingsTable
+from ..tables.rows import Entry
 from .noise import Noise
-from .records import Keys, Record, coefficient_count, record_of, records_of
+from .records import Keys, ResultRecord, coefficient_count, record_of, records_of
 
-_CHUNK_SETS = 1024
+_CHUNK_SETS = 1024  # enough to hide the cost of a call
 _CHUNK_NUMBERS = 500_000  # which limits a chunk where the correction is a large field
 
 
 class Result(NamedTuple):
-    """What became of a row. One that could not be used has an ``error`` in its record."""
+    """What became of a row. One that could not be used has an ``error`` in its record.
 
-    record: Record
+    Attributes:
+        stamp: The row's time, as the table writes it.
+    """
+
+    record: ResultRecord
+    stamp: str = ""
     measured: Array | None = None
     solution: Callable[[], ReducedSolution] | None = None
+
+
+type Writer = Callable[[Result], object]
 
 
 @dataclass(frozen=True)
@@ -58,32 +69,41 @@ class Assimilation:
     def quantities(self) -> dict[Keys, str]:
         """What is sought: its place in a record, or in a record's ``std``, and its name."""
         count = coefficient_count(self.rom)
+        titles = ["correction"] if count == 1 else [f"correction {i + 1}" for i in range(count)]
         return {
             **{("mu", name): name for name in self.estimated},
-            **{("correction", i): "correction" + f" {i + 1}" * (count > 1) for i in range(count)},
+            **{("correction", index): title for index, title in enumerate(titles)},
             **{("outputs", name): name for name in self.rom.output_names},
         }
 
-    def results(self, table: Iterable[Row]) -> Iterator[Result]:
+    def results(self, table: ReadingsTable) -> Iterator[Result]:
         """A result for each row, in order."""
-        rows = _until_unreadable(table)
+        rows = _until_unreadable(table.entries())
+        if table.is_live:
+            return self._live(rows)
         if self.estimated or self.lam == "auto":
-            yield from map(self._alone, rows)
-            return
+            return map(self._alone, rows)
         width = self.rom.system.contents.corrections.basis.shape[1] + len(self.rom.sensors)
-        for chunk in batched(rows, max(1, min(_CHUNK_SETS, _CHUNK_NUMBERS // width))):
-            yield from self._together(chunk)
+        chunks = batched(rows, max(1, min(_CHUNK_SETS, _CHUNK_NUMBERS // width)))
+        return chain.from_iterable(map(self._together, chunks))
 
-    def _solve(self, values: Array) -> Any:
+    def _live(self, rows: Iterable[Entry]) -> Iterator[Result]:
+        """Each row's result before the next row is asked for, since that may take hours."""
+        for row in rows:
+            yield self._alone(row)
+
+    def _solve(self, values: Array) -> ReducedSolution:
         if not self.estimated:
-            return self.rom.solve(values, mu=self.mu, lam=self.lam, noise=self.noise)
+            solution = self.rom.solve(values, mu=self.mu, lam=self.lam, noise=self.noise)
+            assert isinstance(solution, ReducedSolution)
+            return solution
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AccuracyWarning)  # the record has `converged`
             return self.rom.estimate(
                 values, lam=self.lam, noise=self.noise, fixed=self.mu, **self.search
             )
 
-    def _alone(self, row: Row) -> Result:
+    def _alone(self, row: Entry) -> Result:
         if row.values is None:
             return _failure(row, row.error)
         if np.isnan(row.values).all():
@@ -95,18 +115,22 @@ class Assimilation:
         except (ValueError, ArithmeticError) as error:
             return _failure(row, f"Row {row.line}: {error}")
 
-    def _together(self, rows: Sequence[Row]) -> Iterator[Result]:
-        groups: dict[bytes, dict[int, Array]] = {}
-        for index, row in enumerate(rows):
-            if row.values is not None:
-                groups.setdefault(np.isnan(row.values).tobytes(), {})[index] = row.values
+    def _together(self, rows: Sequence[Entry]) -> Iterator[Result]:
+        usable = {index: row.values for index, row in enumerate(rows) if row.values is not None}
+        groups: dict[bytes, dict[int, Array]] = defaultdict(dict)
+        for (index, values), failed in zip(
+            usable.items(), np.isnan([*usable.values()]), strict=True
+        ):
+            groups[failed.tobytes()][index] = values
         solved: dict[int, Result] = {}
         for group in groups.values():
             if len(group) == 1:
                 continue
             try:
                 with np.errstate(all="ignore"):
-                    batch = self._solve(np.array(list(group.values())))
+                    sets = np.array(list(group.values()))
+                    batch = self.rom.solve(sets, mu=self.mu, lam=self.lam, noise=self.noise)
+                    assert isinstance(batch, SolutionBatch)
                     records = list(records_of(batch, self.has_noise))
             except (ValueError, ArithmeticError):
                 continue  # on its own, each row gets its result or its own message
@@ -115,17 +139,17 @@ class Assimilation:
         return (solved.get(index) or self._alone(row) for index, row in enumerate(rows))
 
 
-def _success(row: Row, record: Record, solution: Callable[[], ReducedSolution]) -> Result:
+def _success(row: Entry, record: ResultRecord, solution: Callable[[], ReducedSolution]) -> Result:
     if not math.isfinite(record["norms"]["state"] + record["norms"]["misfit"]):
         return _failure(row, f"Row {row.line}: the readings are too large to compute with.")
-    return Result({"line": row.line, "label": row.label} | record, row.values, solution)
+    return Result({"line": row.line, "label": row.label} | record, row.stamp, row.values, solution)
 
 
-def _failure(row: Row, error: str | None) -> Result:
-    return Result({"line": row.line, "label": row.label, "error": error})
+def _failure(row: Entry, error: str | None) -> Result:
+    return Result({"line": row.line, "label": row.label, "error": error}, row.stamp)
 
 
-def _until_unreadable(table: Iterable[Row]) -> Iterator[Row]:
+def _until_unreadable(table: Iterable[Entry]) -> Iterator[Entry]:
     """The rows. If the file turns unreadable on the way, those before are not lost."""
     row = None
     try:
@@ -134,4 +158,4 @@ def _until_unreadable(table: Iterable[Row]) -> Iterator[Row]:
     except ValueError as error:
         if row is None:
             raise
-        yield Row(row.line + 1, "", None, f"{error} The rest of the file was not read.")
+        yield Entry(row.line + 1, "", None, f"{error} The rest of the file was not read.")

@@ -1,8 +1,8 @@
 """A picture of the estimated state, with the sensors on it."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.gridspec import SubplotSpec
 from scipy.spatial import Delaunay
 
 from ..core.arrays import Array
@@ -10,12 +10,13 @@ from ..core.sensor_layout import SensorLayout
 from ..online.fields import Drawing
 
 _SURFACE_CELLS = (5, 9, 69, 70)  # VTK's triangles and quadrilaterals
-_MOST_DOTS = 20_000
-_MOST_NAMES = 30
+_MOST_DOTS = 20_000  # which a figure draws in about a second
+_MOST_NAMES = 30  # that can be read side by side
+_MOST_MARKS = 300  # beyond that, the sensors would hide the field
 
 
 def draw_field(
-    figure: Any, place: Any, drawing: Drawing, values: Array, sensors: SensorLayout
+    figure: Figure, place: SubplotSpec, drawing: Drawing, values: Array, sensors: SensorLayout
 ) -> None:
     """A curve in 1D, a map in 2D, and otherwise the mesh's nodes as coloured dots."""
     title = "state" if values.shape[1] == 1 else "magnitude of the state"
@@ -23,14 +24,17 @@ def draw_field(
     points = drawing.points
     positions = np.pad(sensors.positions, [(0, 0), (0, 3 - sensors.positions.shape[1])])
     positions[np.isnan(sensors.positions).all(axis=1)] = np.nan
+    if len(sensors) > _MOST_MARKS:
+        positions = positions[:0]
     _, has_y, has_z = np.ptp(points, axis=0) > 0
     if not (has_y or has_z):
         axes, order = figure.add_subplot(place, xlabel="x", ylabel=title), np.argsort(points[:, 0])
         x, y = points[order, 0], field[order]
         axes.plot(x, y)
         at_sensors = np.interp(positions[:, 0], x, y)
-        axes.plot(positions[:, 0], at_sensors, "|", color="black", markersize=10, label="sensors")
-        axes.legend()
+        if len(positions):
+            axes.plot(positions[:, 0], at_sensors, "|k", markersize=10, label="sensors")
+            axes.legend()
         return
     marks = {"color": "white", "edgecolors": "black"}
     if drawing.cell_type in _SURFACE_CELLS and not has_z:
@@ -44,7 +48,7 @@ def draw_field(
         )
         axes.scatter(*positions.T[:2], clip_on=False, **marks)
         box = {"boxstyle": "round,pad=0.1", "color": "white", "alpha": 0.7}
-        for name, point in zip(sensors.names, positions, strict=True):
+        for name, point in zip(sensors.names, positions, strict=False):
             if len(sensors) <= _MOST_NAMES and np.isfinite(point).all():
                 axes.annotate(name, point[:2], (5, 5), textcoords="offset points", size=7, bbox=box)
     else:

@@ -45,8 +45,8 @@ examples:
 
 ASSIMILATE = """\
 READINGS has a column per sensor and an optional column 'time' or 'label', or
-rows of 'sensor,value' or 'time,sensor,value'. A blank, NaN or #N/A cell is a
-failed sensor. A bad row is reported, and the others are still used.
+rows of 'sensor,value' or 'time,sensor,value'. A cell with text, an overflow or
+nothing is a failed sensor. A bad row is reported, and the others are still used.
 
 Results keep three things apart, none of which covers a wrong model:
   noise std        the scatter over repeated measurements
@@ -57,4 +57,5 @@ examples:
   threedvar assimilate rod.npz readings.csv --mu h=0.002 --lam 100
   threedvar assimilate rod.npz readings.csv --estimate --lam 1e6 --noise 0.24
   threedvar assimilate rod.npz log.xlsx --estimate --lam auto --csv results.csv
+  threedvar assimilate rod.npz log.dat --estimate --lam 1e6 --missing 7999 --follow
 """

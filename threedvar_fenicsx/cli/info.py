@@ -2,7 +2,6 @@
 
 from argparse import Namespace
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,10 @@ from ..loading import load
 from ..online.model import ReducedModel
 from . import console
 from .records import coefficient_count
+from .result_text import MOST_SENSORS, with_unit
 from .strict_json import to_json
+
+_FIRST_SENSORS = 10  # that are shown of many
 
 
 def run(arguments: Namespace) -> int:
@@ -31,8 +33,8 @@ def overview(title: str, rom: ReducedModel, fields: str = "") -> str:
     where = f" at the centre ({numbers(centre, 4)})" if centre else ""
     lines = {
         "parameters": str(rom.parameters),
-        "sensors": str(len(rom.sensors)),
-        "correction": f"{count} coefficient{'s' * (count > 1)}" if count else "a field",
+        "sensors": with_unit(" × ".join(map(str, rom.sensors.shape)), rom.sensors),
+        "correction": {0: "a field", 1: "1 coefficient"}.get(count, f"{count} coefficients"),
         "outputs": ", ".join(rom.output_names) or "none",
         "size": f"dim Y_R = {rom.size}, dim U_R = {rom.correction_size}",
         "mesh and basis": fields,
@@ -54,16 +56,21 @@ def _caveat(rom: ReducedModel) -> str | None:
 
 
 def _sensor_table(rom: ReducedModel) -> list[str]:
-    positions = rom.sensors.positions
-    rows = [["sensor", *"xyz"[: positions.shape[1]]]]
-    for name, point in zip(rom.sensors.names, positions, strict=True):
-        rows.append(
-            [console.printable(name), *("-" if np.isnan(x) else f"{x:.10g}" for x in point)]
-        )
-    return console.aligned(rows)
+    sensors = rom.sensors
+    count = len(sensors) if len(sensors) <= MOST_SENSORS else _FIRST_SENSORS
+    rows = [["sensor", *"xyz"[: sensors.positions.shape[1]], "unit" if any(sensors.units) else ""]]
+    for name, point, unit in zip(
+        sensors.names[:count], sensors.positions, sensors.units, strict=False
+    ):
+        coordinates = ("-" if np.isnan(x) else f"{x:.10g}" for x in point)
+        rows.append([console.printable(name), *coordinates, console.printable(unit)])
+    rest = (
+        [f"  and {len(sensors) - count:,} more, which --json lists"] if count < len(sensors) else []
+    )
+    return console.aligned(rows) + rest
 
 
-def _facts(rom: ReducedModel) -> dict[str, Any]:
+def _facts(rom: ReducedModel) -> dict[str, object]:
     centre, caveat, placement = _centre(rom), _caveat(rom), rom.placement
     stability = rom.stability(centre)._asdict()
     del stability["beta_T_pair"]
@@ -73,6 +80,8 @@ def _facts(rom: ReducedModel) -> dict[str, Any]:
             {"name": name, "position": None if np.isnan(point).all() else point.tolist()}
             for name, point in zip(rom.sensors.names, rom.sensors.positions, strict=True)
         ],
+        "sensor_shape": rom.sensors.shape,
+        "sensor_units": [unit or None for unit in rom.sensors.units],
         "outputs": rom.output_names,
         "size": rom.size,
         "correction_size": rom.correction_size,

@@ -8,15 +8,18 @@ from pathlib import Path
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.sensor_layout import SensorLayout
 from ..inference.weighting import checked_noise
+from ..tables.array_table import is_array_file
 from ..tables.covariance import read_covariance
 from ..tables.grid import Notes, listed, quoted
 from ..tables.headings import keyword
-from ..tables.readings import read_readings
+from ..tables.readings import ReadingsTable
+from ..tables.request import Request
 from ..tables.sensor_names import SensorNames
 from ..tables.table_files import TableFile, errors_naming, grids_of
-from . import console
 from .options import named_values, number_in
+from .table_options import NoteTeller
 
 type Noise = float | Array | None
 
@@ -26,20 +29,19 @@ def noise_files(arguments: Namespace) -> list[Path | None]:
     return [arguments.covariance, *map(Path, arguments.noise)]
 
 
-def read_noise(arguments: Namespace, names: Sequence[str]) -> Noise:
+def read_noise(arguments: Namespace, sensors: SensorLayout) -> Noise:
     """The checked noise, as ``solve`` takes it."""
-    texts, path, notes = arguments.noise, arguments.covariance, Notes()
+    texts, path, names, notes = arguments.noise, arguments.covariance, sensors.names, Notes()
     if path:
         noise = read_covariance(path, names, arguments.decimal, arguments.encoding, notes)
     elif len(texts) == 1 and number_in(texts[0]) is None and Path(texts[0]).exists():
         path = Path(texts[0])
-        noise = _from_table(path, names, arguments.decimal, arguments.encoding, notes)
+        noise = _from_table(path, sensors, arguments.decimal, arguments.encoding, notes)
     else:
         return _from_texts(texts, names) if texts else None
     with errors_naming(path):
         checked(noise, names)
-    for note in notes.lines:
-        console.say("note", f"{path}: {note}")
+    NoteTeller(path, notes.lines).say_new()
     return noise
 
 
@@ -73,14 +75,16 @@ def _from_texts(texts: Sequence[str], names: Sequence[str]) -> float | Array:
         )
     deviations = np.full(len(names), defaults[0] if defaults else np.nan)
     deviations[list(given)] = list(given.values())
-    checked(deviations, names)
+    deviations = checked(deviations, names)
     return deviations if given else defaults[0]
 
 
 def _from_table(
-    path: Path, names: Sequence[str], decimal: str | None, encoding: str | None, notes: Notes
+    path: Path, sensors: SensorLayout, decimal: str | None, encoding: str | None, notes: Notes
 ) -> Array:
-    table = read_readings(path, names, decimal=decimal, encoding=encoding)
+    table = ReadingsTable(
+        path, Request(sensors, decimal=decimal, are_differences=True), encoding=encoding
+    )
     rows = list(islice(table, 2))
     with errors_naming(path):
         if error := next((row.error for row in rows if row.error), None):
@@ -92,9 +96,9 @@ def _from_table(
             )
         deviations = rows[0].values
         assert deviations is not None
-        if absent := list(compress(names, np.isnan(deviations))):
+        if absent := list(compress(sensors.names, np.isnan(deviations))):
             raise ValueError(f"There is no standard deviation for {listed(absent)}. Add one.")
-        if path.is_file() and _has_variances(path, encoding):
+        if path.is_file() and not is_array_file(path) and _has_variances(path, encoding):
             raise ValueError("The table has variances. Give their square roots, headed 'std'.")
     for note in table.notes:
         notes.add(note)

@@ -12,7 +12,7 @@ from ..online.batch import SolutionBatch
 from ..online.model import ReducedModel
 from ..online.solution import ReducedSolution
 
-type Record = dict[str, Any]
+type ResultRecord = dict[str, Any]
 type Keys = tuple[str | int, ...]
 
 _NORMS = ("norms", "bounds", "paper_bounds")
@@ -36,7 +36,7 @@ def entry(record: Any, keys: Keys) -> Any:
     return record
 
 
-def record_of(solution: ReducedSolution, has_noise: bool) -> Record:
+def record_of(solution: ReducedSolution, has_noise: bool) -> ResultRecord:
     record = {
         "mu": solution.mu,
         "lam": solution.lam,
@@ -65,7 +65,7 @@ def record_of(solution: ReducedSolution, has_noise: bool) -> Record:
     return record
 
 
-def records_of(batch: SolutionBatch, has_noise: bool) -> Iterator[Record]:
+def records_of(batch: SolutionBatch, has_noise: bool) -> Iterator[ResultRecord]:
     """The same for sets with one μ, one λ and the same working sensors, which share most of it."""
     shared = record_of(batch[0], has_noise)
     columns = {
@@ -90,12 +90,12 @@ def _per_set(arrays: dict[str, Any]) -> list[dict[str, float]]:
     return [dict(zip(arrays, row, strict=True)) for row in rows]
 
 
-def _deviations(deviations: Deviations) -> Record:
+def _deviations(deviations: Deviations) -> ResultRecord:
     correction = np.asarray(deviations.correction).tolist()
     return {"mu": deviations.mu, "correction": correction, "outputs": deviations.outputs}
 
 
-def _misfit_tests(batch: SolutionBatch, expected: float) -> list[Record]:
+def _misfit_tests(batch: SolutionBatch, expected: float) -> list[ResultRecord]:
     """The whole test costs a solve, so it is left to the sets that might fail it."""
     squares = batch.norms.misfit**2
     chances = chance_of(squares, expected)

@@ -1,32 +1,73 @@
 """Results as a CSV file, and as fields for ParaView."""
 
-import csv
+import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from itertools import groupby
+from operator import itemgetter
 from pathlib import Path
-from typing import Any
+from typing import IO
 
-from ..core.files import atomic_write
+from ..core.files import atomic_write, write_in_place
 from ..inference.results import Norms
 from ..online.model import ReducedModel
 from ..tables.headings import spreadsheet_text
 from . import console
-from .assimilation import Assimilation, Result
-from .records import Keys, entry
+from .assimilation import Assimilation, Result, Writer
+from .records import Keys, ResultRecord, entry
 
-MAX_VTU_FILES = 500
+MAX_VTU_FILES = 500  # so that a long log does not fill the disk
+_NEEDS_QUOTES = re.compile(r'[,"\r\n]')
 
 
 @contextmanager
-def csv_writer(path: Path, task: Assimilation) -> Iterator[Callable[[Result], None]]:
-    """Writes a row per result. Headings are the JSON's keys, joined by dots."""
+def csv_writer(path: Path, task: Assimilation, row_by_row: bool) -> Iterator[Writer]:
+    """Writes a row per result. Headings are the JSON's keys, joined by dots.
+
+    With ``row_by_row`` the file grows from the first good result on. Else it appears whole.
+    """
     columns = _columns(task)
-    with atomic_write(path, "w", encoding="utf-8", newline="") as stream:
-        table = csv.writer(stream, lineterminator="\n")
-        table.writerow(columns)
-        yield lambda result: table.writerow(
-            [_cell(entry(result.record, keys)) for keys in columns.values()]
-        )
+    cells_of = _cells_reader(list(columns.values()))
+    pending = [",".join(map(_cell, columns)) + "\n"]
+    with ExitStack() as stack:
+        stream: IO[str] | None = None
+
+        def write(result: Result) -> None:
+            nonlocal stream
+            pending.append(",".join(cells_of(result.record)) + "\n")
+            if stream is None and result.solution:
+                opener = write_in_place if row_by_row else atomic_write
+                stream = stack.enter_context(opener(path, "w", encoding="utf-8", newline=""))
+            if stream is not None:
+                stream.write("".join(pending))
+                pending.clear()
+                if row_by_row:
+                    stream.flush()
+
+        yield write
+
+
+def _cells_reader(paths: list[Keys]) -> Callable[[ResultRecord], list[str]]:
+    """What gives a record's cells. Neighbours in one part of it are taken together, for speed."""
+    parts = [
+        (parent, len(keys := [path[-1] for path in group]), itemgetter(*keys))
+        for parent, group in groupby(paths[:-1], key=lambda path: path[:-1])
+    ]
+
+    def cells_of(record: ResultRecord) -> list[str]:
+        if "error" in record:
+            return [_cell(entry(record, path)) for path in paths]
+        values: list[object] = []
+        for parent, count, take in parts:
+            if (part := entry(record, parent)) is None:
+                values += [None] * count
+            elif count == 1:
+                values.append(take(part))
+            else:
+                values += take(part)
+        return [repr(value) if type(value) is float else _cell(value) for value in values] + [""]
+
+    return cells_of
 
 
 def _columns(task: Assimilation) -> dict[str, Keys]:
@@ -48,10 +89,13 @@ def _columns(task: Assimilation) -> dict[str, Keys]:
     return columns | {"error": ("error",)}
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> str:
     if isinstance(value, list):
         value = ", ".join(value)
-    return spreadsheet_text(value) if isinstance(value, str) else value
+    if not isinstance(value, str):
+        return "" if value is None else str(value)
+    text = value and spreadsheet_text(value)
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 
 
 def vtu_names(path: Path) -> list[Path]:
@@ -67,7 +111,7 @@ def _numbered(path: Path, number: int) -> Path:
 
 
 @contextmanager
-def vtu_writer(path: Path, rom: ReducedModel) -> Iterator[Callable[[Result], None]]:
+def vtu_writer(path: Path, rom: ReducedModel) -> Iterator[Writer]:
     """Writes one set to ``path``, or several to numbered files, which ParaView opens as one."""
     if rom.system.contents.states is None:
         raise ValueError("--vtu needs the model's mesh and basis. Build it again with --fields.")

@@ -4,13 +4,21 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from typing import NamedTuple
 
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.sensor_layout import SensorLayout
 from ..core.text import numbers
 from .assimilation import Assimilation, Result
 from .console import aligned, printable
-from .records import Keys, Record, entry
+from .records import Keys, ResultRecord, entry
 
+MOST_SENSORS = 60  # that are listed, which is about a screen
+_WORST_SENSORS = 10  # that stand for more than those
+_MOST_FAILED = 8  # that a remark names
 _LOOK_AHEAD = 20  # results, from which the layout is chosen
 _MOST_COEFFICIENTS = 6  # on a set's line; beyond that, the correction's norm stands for them
+_LABEL_WIDTHS = 8, 40  # the least and the most
 _LEGEND = {
     "noise std": "the scatter over repeated measurements",
     "posterior std": "the Bayesian posterior's spread, for a prior variance λ",
@@ -18,10 +26,11 @@ _LEGEND = {
 }
 
 
-def text_lines(task: Assimilation, results: Iterator[Result]) -> Iterator[str]:
-    head = list(islice(results, _LOOK_AHEAD))
+def text_lines(task: Assimilation, results: Iterator[Result], is_live: bool) -> Iterator[str]:
+    look_ahead = 1 if is_live else _LOOK_AHEAD
+    head = list(islice(results, look_ahead))
     used = [result for result in head if result.solution]
-    if len(used) > 1 or len(head) == _LOOK_AHEAD:
+    if len(used) > 1 or len(head) == look_ahead:
         width = max(len(result.record["label"]) for result in head)
         yield from _series(task, (result.record for result in chain(head, results)), width)
         return
@@ -31,10 +40,13 @@ def text_lines(task: Assimilation, results: Iterator[Result]) -> Iterator[str]:
         yield from (f"NOT USED: {printable(r.record['error'])}" for r in head if not r.solution)
 
 
-def remarks(record: Record) -> Iterator[str]:
+def remarks(record: ResultRecord) -> Iterator[str]:
     """What to know before trusting a result."""
-    if record["failed"]:
-        yield f"failed: {', '.join(record['failed'])} (β_T = {record['beta_T']:.3g} remains)"
+    if failed := record["failed"]:
+        names = ", ".join(failed[:_MOST_FAILED])
+        if len(failed) > _MOST_FAILED:
+            names += f" and {len(failed) - _MOST_FAILED:,} more"
+        yield f"failed: {names} (β_T = {record['beta_T']:.3g} remains)"
     if not record["converged"]:
         yield "NOT CONVERGED"
     if record["on_edge"]:
@@ -47,7 +59,11 @@ def remarks(record: Record) -> Iterator[str]:
         yield "bounds NOT CERTIFIED"
 
 
-def _chi_squared(test: Record) -> str:
+def with_unit(title: str, sensors: SensorLayout) -> str:
+    return f"{title} [{printable(sensors.unit)}]" if sensors.unit else title
+
+
+def _chi_squared(test: ResultRecord) -> str:
     return f"χ² = {test['chi_squared']:.3g}, expected {test['expected']:.3g}"
 
 
@@ -64,7 +80,7 @@ def _legend(task: Assimilation, terms: Iterable[str]) -> Iterator[str]:
 
 def _in_full(task: Assimilation, result: Result) -> Iterator[str]:
     record = result.record
-    yield _settings(task, f"Set {record['label']}" * bool(record["label"]), record["lam"])
+    yield _settings(task, record["label"] and f"Set {record['label']}", record["lam"])
     if task.estimated and record["converged"]:
         yield f"The estimate converged after {record['evaluations']} evaluations."
     if (test := record["misfit_test"]) and not test["too_large"]:
@@ -73,7 +89,7 @@ def _in_full(task: Assimilation, result: Result) -> Iterator[str]:
 
     spreads = {"noise std": "std", "posterior std": "posterior_std"}
     spreads = {title: key for title, key in spreads.items() if record[key]}
-    values = [["", "value", *spreads, "reduction bound" * bool(record["outputs"])]]
+    values = [["", "value", *spreads, "reduction bound" if record["outputs"] else ""]]
     for keys, name in task.quantities.items():
         bound = record["output_bounds"][keys[1]] if keys[0] == "outputs" else None
         deviations = [_number(entry(record[key], keys), 3) for key in spreads.values()]
@@ -83,24 +99,44 @@ def _in_full(task: Assimilation, result: Result) -> Iterator[str]:
         [part, _number(norm, 6), _number(record["bounds"][part], 2)]
         for part, norm in record["norms"].items()
     ]
-    sensors = [["sensor", "measured", "fitted", "difference"]]
-    assert result.measured is not None
-    for name, measured, fitted in zip(
-        task.rom.sensors.names, result.measured, record["readings"], strict=True
-    ):
-        cells = [_number(measured, 6), _number(fitted, 6), _number(measured - fitted, 3)]
-        sensors.append(
-            [printable(name), *(["failed", cells[1], "-"] if name in record["failed"] else cells)]
-        )
-    for table in (values, norms, sensors):
+    for table in (values, norms):
         if len(table) > 1:
             yield from ("", *aligned(table))
+    assert result.measured is not None
+    yield from _sensor_lines(task.rom.sensors, result.measured, np.array(record["readings"]))
     yield from ("", *_legend(task, [*spreads, "reduction bound"]))
 
 
+def _sensor_lines(sensors: SensorLayout, measured: Array, fitted: Array) -> Iterator[str]:
+    differences, shown = measured - fitted, np.arange(len(sensors))
+    yield ""
+    if len(sensors) > MOST_SENSORS:
+        shown = np.argsort(-abs(differences))[:_WORST_SENSORS]
+        spread = np.sqrt(np.nanmean(differences**2))
+        yield f"Of {len(sensors):,} sensors, these differ most (root mean square: {spread:.3g})."
+    has_own_units = any(sensors.units) and not sensors.unit
+    rows = [
+        [
+            "sensor",
+            with_unit("measured", sensors),
+            "fitted",
+            "difference",
+            "unit" if has_own_units else "",
+        ]
+    ]
+    for i in shown:
+        cells = [_number(measured[i], 6), _number(fitted[i], 6), _number(differences[i], 3)]
+        cells = ["failed", cells[1], "-"] if np.isnan(measured[i]) else cells
+        unit = printable(sensors.units[i]) if has_own_units else ""
+        rows.append([printable(sensors.names[i]), *cells, unit])
+    yield from aligned(rows)
+
+
 def _settings(task: Assimilation, title: str, lam: float | None) -> str:
-    weight = "λ chosen for each set" if lam is None else f"λ = {lam:g}"
-    weight += " (chosen)" * (lam is not None and task.lam == "auto")
+    if lam is None:
+        weight = "λ chosen for each set"
+    else:
+        weight = f"λ = {lam:g} (chosen)" if task.lam == "auto" else f"λ = {lam:g}"
     return printable(", ".join(filter(None, [title, numbers(task.mu), weight])))
 
 
@@ -133,20 +169,23 @@ def _columns(task: Assimilation) -> Iterator[_Column]:
     yield _Column("state red. bound", ("bounds", "state"), 2)
 
 
-def _series(task: Assimilation, records: Iterable[Record], label_width: int) -> Iterator[str]:
+def _series(task: Assimilation, records: Iterable[ResultRecord], label_width: int) -> Iterator[str]:
     columns = list(_columns(task))
-    label_width = label_width and min(max(label_width, 8), 40)
+    label_width = label_width and int(np.clip(label_width, *_LABEL_WIDTHS))
+    template = "  ".join(f"%{column.width}.{column.digits}g" for column in columns)
 
-    def line(row: object, label: str, cells: Iterable[str], remark: str) -> str:
-        return "  ".join([f"{row:>6}", label.ljust(label_width), *cells, remark]).rstrip()
+    def line(row: object, label: str, cells: str, remark: str) -> str:
+        return f"{row:>6}  {label:<{label_width}}  {cells}  {remark}".rstrip()
 
     yield _settings(task, "", None if task.lam == "auto" else task.lam)
-    yield line("row", "label" * bool(label_width), (c.title.rjust(c.width) for c in columns), "")
+    titles = "  ".join(column.title.rjust(column.width) for column in columns)
+    yield line("row", "label" if label_width else "", titles, "")
     for record in records:
         if "error" in record:
-            cells, remark = [], f"NOT USED: {record['error']}"
+            cells, remark = printable(f"NOT USED: {record['error']}"), ""
         else:
-            cells = [f"{entry(record, c.keys):{c.width}.{c.digits}g}" for c in columns]
+            cells = template % tuple([entry(record, column.keys) for column in columns])
             remark = "; ".join(remarks(record))
-        yield line(record["line"], printable(record["label"]), cells, printable(remark))
-    yield from ("", *_legend(task, ["noise std"] * task.has_noise + ["reduction bound"]))
+        yield line(record["line"], printable(record["label"]), cells, remark and printable(remark))
+    terms = ["noise std", "reduction bound"] if task.has_noise else ["reduction bound"]
+    yield from ("", *_legend(task, terms))

@@ -3,10 +3,9 @@
 import json
 import math
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 
-def to_json(value: Any, indent: int | None = None) -> str:
+def to_json(value: object, indent: int | None = None) -> str:
     """NaN becomes null. Infinity becomes "inf", since a bound of null could pass for zero."""
     try:
         return json.dumps(value, indent=indent, allow_nan=False)
@@ -14,17 +13,27 @@ def to_json(value: Any, indent: int | None = None) -> str:
         return json.dumps(_finite(value), indent=indent)
 
 
-def json_list(values: Iterable[Any]) -> Iterator[str]:
-    """The lines of a list, with a value on each, as the values arrive."""
+def json_list(values: Iterable[object], is_live: bool = False) -> Iterator[str]:
+    """The lines of a list, with a value on each, as the values arrive.
+
+    A live value cannot wait to learn whether another follows, so the commas start the lines.
+    """
     line, separator = "[", ""
     for value in values:
-        yield line + separator
-        line, separator = to_json(value), ","
-    yield line
+        if not is_live:
+            yield line + separator
+            line = to_json(value)
+        else:
+            if not separator:
+                yield line
+            yield separator + to_json(value)
+        separator = ","
+    if not (is_live and separator):
+        yield line
     yield "]"
 
 
-def _finite(value: Any) -> Any:
+def _finite(value: object) -> object:
     if isinstance(value, dict):
         return {key: _finite(entry) for key, entry in value.items()}
     if isinstance(value, list):

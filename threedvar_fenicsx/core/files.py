@@ -52,10 +52,10 @@ def atomic_write(
         with tempfile.TemporaryFile() as scratch:
             yield scratch
             scratch.seek(0)
-            with _in_place(path, mode) as stream:
+            with write_in_place(path, mode) as stream:
                 shutil.copyfileobj(scratch, stream)
     else:
-        with _in_place(path, mode, encoding, newline) as stream:
+        with write_in_place(path, mode, encoding, newline) as stream:
             yield stream
 
 
@@ -76,9 +76,10 @@ def _replacing(
         scratch.unlink(missing_ok=True)
 
 
-def _in_place(
+def write_in_place(
     path: Path, mode: str, encoding: str | None = None, newline: str | None = None
 ) -> IO[Any]:
+    """Open a file whose readers are to see it grow."""
     if (descriptor := _descriptor(path)) is None:
         return path.open(mode, encoding=encoding, newline=newline)
     # Opening it by name would empty the file that the shell has put behind it.

@@ -12,6 +12,8 @@ type OneSet = Sequence[float] | Mapping[str, float]
 type ManySets = Sequence[Sequence[float] | Array | Mapping[str, float]]
 #: Either of these, or an array, whose shape says which.
 type PerSensor = ArrayLike | OneSet | ManySets
+#: One unit for all sensors, or one for each.
+type Unit = str | Sequence[str | None] | None
 
 _MOST_NAMES = 20
 
@@ -24,25 +26,37 @@ class SensorLayout:
         positions: One row of coordinates per sensor; NaN for a sensor given as a form.
         shape: The grid that the sensors form, such as a camera's rows and columns, or else
             their number alone. Readings and noise levels may come in this shape.
+        units: For each sensor, the unit that the model works in; empty if none was given.
     """
 
     def __init__(
-        self, names: Sequence[str], positions: Array, shape: tuple[int, ...] | None = None
+        self,
+        names: Sequence[str],
+        positions: Array,
+        shape: tuple[int, ...] | None = None,
+        unit: Unit = None,
     ) -> None:
         self.names = list(names)
         self.positions = positions
         self.shape = shape or (len(self.names),)
+        self.units = _checked_units(unit, len(self.names))
+
+    @property
+    def unit(self) -> str | None:
+        """The unit that all sensors share, if there is one."""
+        return (self.units[0] or None) if len(set(self.units)) == 1 else None
 
     def __len__(self) -> int:
         return len(self.names)
 
     def __repr__(self) -> str:
         noun = "sensor" if len(self) == 1 else "sensors"
-        return f"<{' × '.join(map(str, self.shape))} {noun}: {first_few(self.names)}>"
+        unit = f" in {self.unit}" if self.unit else ""
+        return f"<{' × '.join(map(str, self.shape))} {noun}{unit}: {first_few(self.names)}>"
 
     def portable(self) -> "SensorLayout":
         """The layout alone, without what a subclass knows of the mesh."""
-        return SensorLayout(self.names, self.positions, self.shape)
+        return SensorLayout(self.names, self.positions, self.shape, self.units)
 
     def in_order(self, values: PerSensor, what: str) -> Array:
         """A float copy of ``values``, with the sensors along its last axis."""
@@ -61,6 +75,14 @@ class SensorLayout:
                 f"sensor, but got {got}. Mark a failed sensor with NaN."
             )
         return values
+
+
+def _checked_units(unit: Unit, count: int) -> list[str]:
+    units = [unit] * count if unit is None or isinstance(unit, str) else unit
+    is_list = isinstance(units, list | tuple | np.ndarray) and len(units) == count
+    if not is_list or not all(each is None or isinstance(each, str) for each in units):
+        raise ValueError(f"unit must be a text such as '°C', or {count} of them, one per sensor.")
+    return [(each or "").strip() for each in units]
 
 
 def first_few(names: Sequence[str]) -> str:

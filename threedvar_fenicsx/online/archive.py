@@ -64,6 +64,8 @@ def write(path: FilePath, contents: Contents) -> None:
         "parameters": [r._asdict() for r in data.box.ranges],
         "sensors": contents.sensors.names,
         "sensor_shape": contents.sensors.shape,
+        "sensor_unit": contents.sensors.unit
+        or (contents.sensors.units if any(contents.sensors.units) else None),
         "outputs": {
             "names": data.output_map.names,
             "trees": data.output_map.coefficients.trees,
@@ -200,9 +202,10 @@ class _Reader:
         )
         projection.output_map(self.box.centre)
         _require_norms(projection.sensor_norms)
+        positions = self.array("positions", "Lx", sizes, finite=False)
         contents = Contents(
             projection,
-            SensorLayout(names, self.array("positions", "Lx", sizes, finite=False), shape),
+            SensorLayout(names, positions, shape, metadata.get("sensor_unit")),
             self.field("corrections", sizes["M"]),
             metadata["states"] and self.field("states", sizes["N"]),
             Report(**metadata["report"]),

@@ -65,7 +65,7 @@ class Channels:
             return values
         for index, value in enumerate(values):
             if abs(value) >= OVERFLOW or value in self._codes:
-                values[index] = self._screened(sensors[index], value, cells[index], line)
+                values[index] = self.screened(sensors[index], value, cells[index], line)
         return values
 
     def read(self, sensor: int, cell: str, line: int) -> float:
@@ -73,12 +73,13 @@ class Channels:
         if cell.strip().casefold() in self._request.codes:
             return math.nan
         try:
-            return self._screened(sensor, self.numbers.read(cell), cell, line)
+            return self.screened(sensor, self.numbers.read(cell), cell, line)
         except NotANumber:
             self._note(_DEAD, sensor, cell, line)
             return math.nan
 
-    def _screened(self, sensor: int, value: float, cell: str, line: int) -> float:
+    def screened(self, sensor: int, value: float, cell: str, line: int) -> float:
+        """A number as a reading: NaN for an overflow or a declared code."""
         if value in self._request.codes:
             return math.nan
         if abs(value) >= OVERFLOW:
@@ -121,7 +122,7 @@ class Channels:
                 self._notes.collect(
                     _CONVERTED, {(sensor, source): f"{name} from {source} to {target}"}
                 )
-            return found
+            return Conversion(found.scale) if request.are_differences else found
         self._notes.collect(_NO_UNIT, {text: quoted(text) for text, _ in stated})
         return Conversion()
 

@@ -3,6 +3,7 @@
 from collections import Counter
 
 from ..core.files import FilePath
+from .array_table import ArrayTable, is_array_file
 from .grid import HEAD_ROWS, Grid, Notes
 from .headings import has_label_heading
 from .layouts import Layout, best_layout, has_long_header, is_numeric, is_word, no_sensor_named
@@ -24,8 +25,12 @@ def open_table(
     sheet: str | int | None,
     follow: bool,
     notes: Notes,
-) -> tuple[WideTable | LongTable, bool]:
+) -> tuple[WideTable | LongTable | ArrayTable, bool]:
     """The table, and whether it is live. For a live one, this waits for the first readings."""
+    if path != STANDARD_INPUT and is_array_file(path):
+        if follow:
+            raise ValueError("An array cannot be followed. Leave out --follow.")
+        return ArrayTable(path, request, notes), False
     live = LiveFile(path, notes) if follow or path == STANDARD_INPUT else None
     if live:
         live.gather()

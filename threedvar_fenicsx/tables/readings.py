@@ -166,7 +166,7 @@ def read_readings(
     """Open a table with a column per sensor, or with ``[time,]sensor,value`` rows.
 
     Args:
-        path: A CSV, TSV or xlsx file, or ``"-"`` for standard input.
+        path: A CSV, TSV, xlsx or npy file, or ``"-"`` for standard input.
         names: The sensors or their names, in the order that the readings are to have. Readings
             are converted to the sensors' ``unit``, if they have one.
         columns: A heading or a column's number from 1, by sensor or for all sensors in order.
@@ -182,8 +182,7 @@ def read_readings(
         sheet: A sheet's name, or its number from 1. By default the only one that names sensors.
     """
     request = Request(
-        names.names if isinstance(names, SensorLayout) else names,
-        getattr(names, "units", ()),
+        names,
         columns=columns,
         missing=missing,
         ignore=ignore,

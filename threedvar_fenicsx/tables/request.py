@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Real
 
+from ..core.sensor_layout import SensorLayout
 from .grid import listed, quoted
 from .headings import tidy
 from .numbers import checked_decimal, is_number
@@ -19,6 +20,8 @@ class Request:
     Attributes:
         sensors: The sensors and the signals, with the columns that were given for them.
         sensor_count: How many of them are sensors.
+        shape: That of the sensors' grid.
+        are_differences: Whether a change of unit leaves out its offset, as for a noise level.
         units: The unit that each is wanted in; empty for any.
         codes: The numbers, and the texts in lower case, that mean a failed sensor.
         ignored: The sensors that are not to be read.
@@ -27,8 +30,7 @@ class Request:
 
     def __init__(
         self,
-        names: Sequence[str],
-        units: Sequence[str] = (),
+        sensors: Sequence[str] | SensorLayout,
         *,
         columns: Columns | None = None,
         missing: Codes | None = None,
@@ -37,7 +39,13 @@ class Request:
         time: Column | None = None,
         signals: str | Iterable[str] = (),
         decimal: str | None = None,
+        are_differences: bool = False,
     ) -> None:
+        names, units = (
+            (sensors.names, sensors.units) if isinstance(sensors, SensorLayout) else (sensors, [])
+        )
+        self.shape = sensors.shape if isinstance(sensors, SensorLayout) else (len(names),)
+        self.are_differences = are_differences
         own = SensorNames([*names, *map(str, _each(signals))])
         self.sensors = SensorNames(own.names, _given_columns(columns, own, len(names)))
         self.sensor_count = len(names)

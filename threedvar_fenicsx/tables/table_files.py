@@ -18,6 +18,7 @@ WORKBOOK_SIGNATURE = b"PK\x03\x04"
 
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old .xls or password-protected workbook. Save it as xlsx or CSV",
+    b"\x93NUMPY": "a NumPy array. Only readings and noise levels can be, and not through a pipe",
     b"\x1f\x8b": "compressed with gzip. Unpack it first",
 }
 

@@ -109,6 +109,10 @@ class Clock:
         self._last: tuple[int, float] | None = None  # a row and its time
         self._date, self._days_passed = "", 0
 
+    @property
+    def has_dates(self) -> bool:
+        return bool(self._first and self._first.date)
+
     def look_ahead(self, texts: Iterable[str]) -> None:
         """Rule out the orders of day and month in which some date to come does not exist."""
         for written in {stamp.date for stamp in map(stamp_of, texts) if stamp and stamp.date}:

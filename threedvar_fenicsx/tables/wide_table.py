@@ -10,7 +10,7 @@ from ..core.arrays import Array
 from .channels import Channels
 from .grid import Notes, Record, place, quoted
 from .headings import STATISTIC, original_text
-from .layouts import Layout
+from .layouts import Layout, is_word
 from .numbers import is_comment, is_number
 from .request import Request
 from .rows import (
@@ -128,9 +128,10 @@ class WideTable:
             text = f"Row {record.line} ({quoted(start)}) looks like a summary, and was skipped."
             self._notes.add(text, start)
         else:
+            kind = original_text(next(filter(is_word, record.cells), start))
             self._notes.collect(
-                "Rows of units, settings or events were skipped: {}.",
-                {record.line: f"row {record.line} ({quoted(start, most=20)})"},
+                "Rows of units, settings or events were skipped, like {}.",
+                {kind: f"row {record.line} ({quoted(kind, most=20)})"},
             )
 
     def _conversion(

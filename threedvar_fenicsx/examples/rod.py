@@ -40,4 +40,4 @@ def rod(comm: MPI.Comm = MPI.COMM_WORLD) -> tuple[tdv.Model, tdv.PointSensors]:
         ),
     )
     places = range(10, 70, 4)
-    return model, tdv.PointSensors(V, [[x] for x in places], [f"x{x}" for x in places])
+    return model, tdv.PointSensors(V, [[x] for x in places], [f"x{x}" for x in places], unit="°C")

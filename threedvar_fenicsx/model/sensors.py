@@ -12,7 +12,7 @@ from ufl.algorithms import extract_arguments
 from ufl.core.expr import Expr
 
 from ..core.arrays import Array, Indices
-from ..core.sensor_layout import SensorLayout
+from ..core.sensor_layout import SensorLayout, Unit
 from ..distributed.cells import Cells, require_supported_mesh
 from ..distributed.locating import Places, distance_to, locate
 from ..distributed.parallel import collectively, prepare_process, require_same, total
@@ -44,8 +44,10 @@ class Sensors(SensorLayout):
         names: Sequence[str | None],
         positions: Array,
         shape: tuple[int, ...] | None = None,
+        unit: Unit = None,
     ) -> None:
-        super().__init__([name or f"s{i}" for i, name in enumerate(names, 1)], positions, shape)
+        numbered = [name or f"s{i}" for i, name in enumerate(names, 1)]
+        super().__init__(numbered, positions, shape, unit)
         self.function_space, self.rows, self.given_names = V, rows, list(names)
         name, uses = Counter(name.casefold() for name in self.names).most_common(1)[0]
         if uses > 1:
@@ -76,6 +78,7 @@ class Sensors(SensorLayout):
             sparse.vstack([self.rows, other.rows], format="csr"),
             self.given_names + other.given_names,
             np.vstack([self.positions, other.positions]),
+            unit=self.units + other.units,
         )
 
     def __getitem__(self, which: ArrayLike | slice | tuple[int | slice, ...]) -> "Sensors":
@@ -83,7 +86,8 @@ class Sensors(SensorLayout):
             raise ValueError("A set of sensors cannot be empty.")
         flat = chosen.ravel()
         names, rows = [self.names[index] for index in flat], self.rows[flat]
-        return Sensors(self.function_space, rows, names, self.positions[flat], chosen.shape)
+        units = [self.units[index] for index in flat]
+        return Sensors(self.function_space, rows, names, self.positions[flat], chosen.shape, units)
 
     def _numbers(self, which: ArrayLike | slice | tuple[int | slice, ...]) -> Indices:
         numbers = np.arange(len(self))
@@ -113,6 +117,8 @@ class PointSensors(Sensors):
         component: For a vector-valued or mixed state, which component is read.
         expression: What is read in place of a component: a scalar that is linear in the test
             function, such as a strain or a heat flux, or a function that makes it from the state.
+        unit: What the model's readings are in, such as ``"°C"``; one for all sensors or one for
+            each. A table's readings are converted to it.
 
     >>> from mpi4py import MPI
     >>> from dolfinx import mesh
@@ -132,10 +138,11 @@ class PointSensors(Sensors):
         component: int | None = None,
         *,
         expression: Quantity | None = None,
+        unit: Unit = None,
     ) -> None:
         site = _Site(V, points, names, component, expression)
         rows = site.rows(_point_entries(site.quantity, site.places))
-        super().__init__(V, rows, site.names, site.positions, site.shape)
+        super().__init__(V, rows, site.names, site.positions, site.shape, unit)
 
 
 class GaussianSensors(Sensors):
@@ -149,6 +156,7 @@ class GaussianSensors(Sensors):
         names: One name per sensor.
         component: For a vector-valued or mixed state, which component is read.
         expression: What is averaged in place of a component, as for :class:`PointSensors`.
+        unit: As for :class:`PointSensors`.
     """
 
     def __init__(
@@ -160,6 +168,7 @@ class GaussianSensors(Sensors):
         component: int | None = None,
         *,
         expression: Quantity | None = None,
+        unit: Unit = None,
     ) -> None:
         site = _Site(V, centres, names, component, expression)
         with collectively(comm := V.mesh.comm):
@@ -169,7 +178,7 @@ class GaussianSensors(Sensors):
                 raise ValueError(f"sigma = {sigma:g} is too small to resolve. Use PointSensors.")
         require_same(comm, "values of sigma", sigma)
         rows = site.rows(gaussian_entries(site.cells, site.quantity, site.positions, float(sigma)))
-        super().__init__(V, rows, site.names, site.positions, site.shape)
+        super().__init__(V, rows, site.names, site.positions, site.shape, unit)
 
 
 class FormSensors(Sensors):
@@ -178,9 +187,12 @@ class FormSensors(Sensors):
     Args:
         forms: Linear UFL forms in the test function of the state's space.
         names: One name per sensor.
+        unit: As for :class:`PointSensors`.
     """
 
-    def __init__(self, forms: Sequence[ufl.Form], names: Sequence[str] | None = None) -> None:
+    def __init__(
+        self, forms: Sequence[ufl.Form], names: Sequence[str] | None = None, *, unit: Unit = None
+    ) -> None:
         require_real_scalars()
         forms = list(forms) if isinstance(forms, Iterable) else [forms]
         with collectively(comm := communicator_of(forms)):
@@ -201,7 +213,8 @@ class FormSensors(Sensors):
         warn_of_empty_integrals(comm, titled)
         rows = [sparse.csr_array(assemble_row(fem.form(form))[None]) for form in forms]
         matrix = _finite(V, sparse.vstack(rows, format="csr"), labels)
-        super().__init__(V, matrix, labels, np.full((len(forms), V.mesh.geometry.dim), np.nan))
+        positions = np.full((len(forms), V.mesh.geometry.dim), np.nan)
+        super().__init__(V, matrix, labels, positions, unit=unit)
 
 
 class _Site:

@@ -145,7 +145,8 @@ def _with_installed(library: Sensors, installed: Sensors | None) -> Sensors:
         return library
     taken = {name.casefold() for name in installed.names}
     names = [f"{name}+" if name.casefold() in taken else name for name in library.names]
-    return installed[:] + Sensors(library.function_space, library.rows, names, library.positions)
+    V, rows = library.function_space, library.rows
+    return installed[:] + Sensors(V, rows, names, library.positions, unit=library.units)
 
 
 def _reason_to_stop(request: Placement, history: list[float], span: Span) -> str | None:

@@ -59,13 +59,13 @@ def write(path: FilePath, contents: Contents) -> None:
         )
     arrays = data.arrays()
     arrays["positions"] = contents.sensors.positions
+    units = contents.sensors.units
     metadata: dict[str, Any] = {
         "versions": _versions(),
         "parameters": [r._asdict() for r in data.box.ranges],
         "sensors": contents.sensors.names,
         "sensor_shape": contents.sensors.shape,
-        "sensor_unit": contents.sensors.unit
-        or (contents.sensors.units if any(contents.sensors.units) else None),
+        "sensor_unit": contents.sensors.unit or (units if any(units) else None),
         "outputs": {
             "names": data.output_map.names,
             "trees": data.output_map.coefficients.trees,

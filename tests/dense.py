@@ -5,6 +5,8 @@ import scipy.linalg
 import ufl
 from dolfinx import fem
 
+import threedvar_fenicsx as tdv
+
 
 def matrix(form, **options):
     return fem.assemble_matrix(fem.form(form, **options)).to_dense()
@@ -57,6 +59,10 @@ class Dense:
 
         self.boundary, self.free = np.zeros(len(A)), np.ones(len(A), dtype=bool)
         for bc in case.bcs:
+            if isinstance(bc, tdv.Dirichlet):
+                values = fem.Function(V)
+                values.interpolate(fem.Expression(bc.expression, V.element.interpolation_points))
+                bc = fem.dirichletbc(values, bc.entries)
             bc.set(self.boundary)
             self.free[bc.dof_indices()[0]] = False
         free = self.free

@@ -190,7 +190,7 @@ def test_the_slack_counts_on_the_dirichlet_lifting_too():
     rom = with_slack(rom, roundoff=1e-6, slack_a=0 * data.slack_a + 1e-6, slack_f=0 * data.slack_f)
     solution = rom.solve(readings, mu=mu, lam=1)
     constants = solution.fit.response.constants
-    assert 1 - 1e-9 <= constants.slack_f / (constants.slack_a * data.lift_norm) < 100
+    assert 1 - 1e-9 <= constants.slack_f / (constants.slack_a * data.lift_gram.item() ** 0.5) < 100
     assert solution.output_bounds == pytest.approx({"s1": 35e-6})
 
 

@@ -120,7 +120,6 @@ def corner_condition(value, space=V):
         (lambda: model(product=p * MASS), "must not depend on a parameter"),
         (lambda: model(a=MASS + tdv.Parameter(MESH, "p", 0, 1) * p * MASS), "named 'p'"),
         (lambda: model(a=STIFFNESS + ufl.ln(p - 0.5) * MASS), "not finite at p = "),
-        (lambda: model(bcs=[corner_condition(p)]), "value of a Dirichlet condition"),
         (lambda: model(bcs=[corner_condition(0.0, other_space())]), "state's space"),
         (lambda: model(correction=correction([1.0, x[0], 2 - x[0]])), "mode 2 .* dependent"),
         (lambda: model(correction=correction([p])), "must not depend on a parameter"),

@@ -158,6 +158,21 @@ def lifted(comm, shift=0.0, cell=mesh.CellType.tetrahedron):
     )
 
 
+def boundary_parameters(comm):
+    """Dirichlet values with parameters, one of which is in a too, and conditions that overlap."""
+    msh = mesh.create_unit_square(comm, 6, 6)
+    V, y, v, x = symbols(msh, ("Lagrange", 1))
+    k, wall = tdv.Parameter(msh, "k", 0.5, 2), tdv.Parameter(msh, "wall", 10, 30)
+    a = (1 + k * x[0]) * inner(grad(y), grad(v)) * dx + y.dx(1) * v * dx + y * v * dx
+    left, top = (fem.locate_dofs_topological(V, 1, side(msh, i, i)[0]) for i in (0, 1))
+    bcs = [
+        tdv.Dirichlet(20 + k**2 * x[1] - wall * x[1] ** 2, left, V),
+        fem.dirichletbc(wall, top, V),
+    ]
+    sensors = tdv.PointSensors(V, POINTS)
+    return Case(V, a, v * dx, [1.0, x[0]], over(dx), over(dx), sensors, [k, wall], bcs)
+
+
 def hexahedra(comm):
     return lifted(comm, cell=mesh.CellType.hexahedron)
 
@@ -252,6 +267,7 @@ KINDS = [
     advection,
     elasticity,
     lifted,
+    boundary_parameters,
     hexahedra,
     boundary_field,
     domain_field,

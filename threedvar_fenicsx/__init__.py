@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from .inference.uncertainty import MisfitTest as MisfitTest
     from .loading import load as load
     from .model.correction import Correction as Correction
+    from .model.dirichlet import Dirichlet as Dirichlet
     from .model.parameter import Parameter as Parameter
     from .model.pde import Model as Model
     from .model.sensors import FormSensors as FormSensors
@@ -70,6 +71,7 @@ _LIGHT = {
 }
 _NEED_FENICSX = {
     "Correction": "model.correction",
+    "Dirichlet": "model.dirichlet",
     "FormSensors": "model.sensors",
     "GaussianSensors": "model.sensors",
     "Model": "model.pde",

@@ -60,7 +60,7 @@ class Response(ABC):
 
     @abstractmethod
     def nodal_states(self) -> Array:
-        """The states' nodal values, less the Dirichlet lifting."""
+        """The states' nodal values, with the Dirichlet values in row 0."""
 
     @abstractmethod
     def state_coordinates(self) -> Array:

@@ -14,11 +14,13 @@ from typing import NamedTuple
 import ufl
 from ufl import classes
 from ufl.algorithms import expand_indices
+from ufl.algorithms.compute_form_data import preprocess_form
 from ufl.algorithms.transformer import strip_variables
 from ufl.core.expr import Expr
 
 from ..core.expressions import ONE, ZERO, Tree
 from ..core.intervals import enclosure
+from ..core.parameters import ParameterBox
 from .forms import snapshot_of
 from .monomials import MAX_POWER, UNIT, Monomial, as_tree, atom, limits, raised, times, varying_part
 from .parameter import Parameter, parameters_in
@@ -68,17 +70,45 @@ def split(form: ufl.Form, parameters: Sequence[Parameter]) -> list[Term]:
         varying, whole = varying_part(monomial), ufl.Form(parts)
         coefficient, factor = as_tree(monomial - varying), as_tree(varying)
         if varying:
-            name = textwrap.shorten(str(translator.expression(factor)), _LONGEST_NAME)
+            name = _name(translator, factor)
             terms.append(Term(coefficient, ufl.replace(whole, copies), factor, fields, name))
         else:
             terms.append(Term(coefficient, _without_parameters(whole)))
     return terms
 
 
-def _without_parameters(form: ufl.Form) -> ufl.Form:
+def split_expression(
+    expression: Expr, parameters: Sequence[Parameter], what: str
+) -> list[tuple[Tree, Expr]]:
+    """The coefficients and the parameter-free parts of an expression, which has to be affine."""
+    translator = Translator(parameters)
+    lowered = strip_variables(preprocess_form(expression, complex_mode=False))
+    expansion = _nonzero(_Walk(translator, parameters).expand(_written_out(lowered)))
+    for varying in filter(None, map(varying_part, expansion)):
+        raise ValueError(
+            f"{what} must be a sum of θ(μ) × functions of x, but has the factor "
+            f"{_name(translator, as_tree(varying))}. Expand it in fixed shapes, or impose it "
+            "weakly, by a Robin term in a and f."
+        )
+    return [(as_tree(m), _without_parameters(part)) for m, part in expansion.items()]
+
+
+def _written_out(node: Expr, index: tuple[int, ...] = ()) -> Expr:
+    """The node as lists of scalars that have no indices."""
+    if len(index) == len(node.ufl_shape):
+        return expand_indices(node[index] if index else node)
+    length = node.ufl_shape[len(index)]
+    return ufl.as_tensor([_written_out(node, (*index, i)) for i in range(length)])
+
+
+def _name(translator: Translator, factor: Tree) -> str:
+    return textwrap.shorten(str(translator.expression(factor)), _LONGEST_NAME)
+
+
+def _without_parameters(form: ufl.Form | Expr) -> ufl.Form | Expr:
     """An affine term holds parameters only where factors cancel, as in g(x, μ) / g(x, μ)."""
-    centres = {symbol: symbol.centre for symbol in parameters_in(form)}
-    return ufl.replace(form, centres) if centres else form
+    values = {symbol: ParameterBox([symbol.range]).centre[0] for symbol in parameters_in(form)}
+    return ufl.replace(form, values) if values else form
 
 
 def _collect(parts: Iterable[tuple[Monomial, Expr]]) -> Expansion:

@@ -15,7 +15,7 @@ from ufl.core.expr import Expr
 from ..core.arrays import EPS, Array, first_dependent
 from ..distributed.parallel import collectively, require_same, total
 from ..distributed.space import Space, dense_matrix, is_symmetric
-from .forms import require_form
+from .forms import as_expression, require_form
 from .operators import Operator, assemble_matrix, assemble_row
 from .parameter import Parameter, Weights, refuse_parameters
 
@@ -81,7 +81,7 @@ class ModeCorrection:
 
     def __init__(self, correction: Correction, V: fem.FunctionSpace) -> None:
         self._comm = V.mesh.comm
-        modes = [_as_expression(mode) for mode in correction.space]
+        modes = [as_expression(mode) for mode in correction.space]
         if len({mode.ufl_shape for mode in modes}) > 1:
             raise ValueError("The correction modes must all be scalars, or all of one shape.")
         self._weights = [Weights(V.mesh, np.zeros(len(modes))) for _ in range(2)]
@@ -178,10 +178,6 @@ def prepare(
 
 def _orthonormaliser(gram: Array) -> Array:
     return solve_triangular(cholesky(gram, lower=True), np.eye(len(gram)), lower=True)
-
-
-def _as_expression(mode: Mode) -> Expr:
-    return ufl.as_tensor(mode) if isinstance(mode, list | tuple | np.ndarray) else ufl.as_ufl(mode)
 
 
 def _recovered_entity_map(parent: mesh.Mesh, sub: mesh.Mesh) -> mesh.EntityMap:

@@ -77,6 +77,12 @@ def _require_doubles(form: ufl.Form, what: str) -> None:
             raise ValueError(f"{what} holds {data}, of type {np.dtype(data.dtype)}. Use float64.")
 
 
+def as_expression(value: object) -> Expr:
+    """A number, an expression, or nested lists of those, as one expression."""
+    is_listed = isinstance(value, list | tuple | np.ndarray)
+    return ufl.as_tensor(value) if is_listed else ufl.as_ufl(value)
+
+
 def snapshot_of(*expressions: Expr | ufl.Integral) -> dict[Expr, Expr]:
     """For ``ufl.replace``: copies of the Functions and Constants, which users may change later."""
     originals = {

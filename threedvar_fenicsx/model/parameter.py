@@ -2,15 +2,14 @@
 
 import math
 import warnings
-import weakref
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import default_scalar_type, fem, mesh
+from dolfinx import cpp, default_scalar_type, fem, mesh
 from ufl.algorithms.analysis import extract_constants
 from ufl.core.expr import Expr
 
@@ -19,7 +18,12 @@ from ..core.parameters import ParameterBox, Range
 from ..distributed.parallel import collectively
 
 _USAGE = "A parameter takes a mesh and a name: Parameter(mesh, 'k', 1, 2)."
-_alive: "weakref.WeakValueDictionary[int, Parameter]" = weakref.WeakValueDictionary()
+
+
+class _Value(cpp.fem.Constant_float64):
+    """The compiled half of a Parameter: all that ``fem.dirichletbc`` keeps of its value."""
+
+    parameter: "Parameter"
 
 
 class Parameter(fem.Constant):
@@ -49,7 +53,8 @@ class Parameter(fem.Constant):
             self.range = _checked_range(name, low, high, log)
         self.name = name
         super().__init__(domain, ParameterBox([self.range]).centre[0])
-        _alive[self.count()] = self
+        self._cpp_object = _Value(self.value)
+        self._cpp_object.parameter = self
 
     def __str__(self) -> str:
         return self.name
@@ -110,16 +115,9 @@ def refuse_parameters(expression: Expr | ufl.Form, what: str) -> None:
         )
 
 
-def refuse_parametric_values(bcs: Iterable[fem.DirichletBC]) -> None:
-    """Refuse a Parameter as Dirichlet value, which would be frozen in silence."""
-    for bc in bcs:
-        value = getattr(bc.g, "value", None)
-        for parameter in list(_alive.values()):
-            if value is not None and np.shares_memory(value, parameter.value):
-                raise ValueError(
-                    f"Parameter {parameter.name} is the value of a Dirichlet condition, which is "
-                    "not supported. Impose it weakly, by a Robin term in a and f."
-                )
+def parameter_behind(bc: fem.DirichletBC) -> Parameter | None:
+    """The Parameter that was given as the condition's value, if one was."""
+    return bc.g.parameter if isinstance(bc.g, _Value) else None
 
 
 @contextmanager

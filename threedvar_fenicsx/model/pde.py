@@ -1,17 +1,14 @@
 """The best-knowledge model."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-
-from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ..core.arrays import Array, Indices
+from ..core.arrays import Array
 from ..core.coefficients import Coefficients
 from ..core.expressions import ONE
 from ..core.parameters import ParameterBox
@@ -19,6 +16,13 @@ from ..core.text import describe
 from ..distributed.parallel import collectively, prepare_process
 from ..distributed.space import Space, dense_matrix, is_symmetric, symmetric_part
 from .correction import Correction, prepare
+from .dirichlet import (
+    BoundaryValues,
+    Condition,
+    boundary_values,
+    checked_conditions,
+    parametric_values,
+)
 from .forms import communicator_of, require_form, require_same_text, warn_of_empty_integrals
 from .inertia import holds_constants, require_symmetric_mass, with_mass
 from .operators import Operator, assemble_matrix, assemble_row
@@ -26,7 +30,6 @@ from .parameter import (
     Parameter,
     parameters_in,
     refuse_parameters,
-    refuse_parametric_values,
     require_real_scalars,
 )
 
@@ -39,7 +42,7 @@ class AssembledModel:
 
     Attributes:
         symbols: The parameters as they stand in the forms, in the order of ``box``.
-        boundary_values: A vector that holds the Dirichlet values, and is zero elsewhere.
+        boundary: The Dirichlet values.
         mode_coefficients: For a span of expressions, U's orthonormal basis in terms of them.
         mode_roundoff: The relative error of that basis.
     """
@@ -51,7 +54,7 @@ class AssembledModel:
     a: Operator
     b: Operator
     f: Operator
-    boundary_values: Array
+    boundary: BoundaryValues
     mode_coefficients: Array | None
     mode_roundoff: float
     has_default_product: bool
@@ -68,7 +71,8 @@ class Model:
         a: A coercive bilinear form, which need not be symmetric.
         f: A linear form, or None for no source.
         correction: The space U and the form b.
-        bcs: Dirichlet conditions, with any values.
+        bcs: Dirichlet conditions, with any values. A value may be a :class:`Parameter`; for an
+            expression in parameters, see :class:`Dirichlet`.
         product: The inner product of the state space Y, in which the misfit and the errors are
             measured. By default it is the symmetric part of ``a`` at the centre of the parameters.
         mass: The form m, symmetric and positive semidefinite. It acts only with a timeline.
@@ -84,7 +88,7 @@ class Model:
         a: ufl.Form,
         f: ufl.Form | None = None,
         correction: Correction,
-        bcs: Sequence[fem.DirichletBC] = (),
+        bcs: Sequence[Condition] = (),
         product: ufl.Form | None = None,
         mass: ufl.Form | None = None,
     ) -> None:
@@ -102,16 +106,17 @@ class Model:
             if mass is not None:
                 _space_of(mass, 2, "mass", V)
                 forms["mass"] = mass
-            symbols = parameters_in(*forms.values())
+            bcs = checked_conditions(V, bcs)
+            symbols = parameters_in(*forms.values(), *parametric_values(bcs))
             if product is not None:
                 _space_of(product, 2, "product", V)
                 refuse_parameters(product, "product")
                 forms["product"] = product
-            bcs = _checked_conditions(V, bcs)
         box = self.parameters = ParameterBox(symbol.range for symbol in symbols)
         require_same_text(comm, "parameters, forms or conditions", (box.ranges, [*forms], len(bcs)))
         warn_of_empty_integrals(comm, [*forms.items(), ("The correction", prepared.product)])
-        boundary_values, fixed = _dirichlet_data(V, bcs)
+        boundary = boundary_values(V, bcs, symbols)
+        _require_finite("the Dirichlet values", boundary.coefficients, box)
 
         def column(form: fem.Form) -> PETSc.Mat:
             return dense_matrix(comm, assemble_row(form)[None])
@@ -121,7 +126,7 @@ class Model:
         if has_source:
             F = Operator.from_form(f, symbols, column)
         else:
-            zero = dense_matrix(comm, np.zeros((1, len(boundary_values))))
+            zero = dense_matrix(comm, np.zeros((1, boundary.terms.shape[1])))
             F = Operator([zero], Coefficients([ONE]))
         M = None if mass is None else Operator.from_form(mass, symbols, assemble_matrix)
         for name, operator in (("a", A), ("b", B), ("f", F), ("mass", M)):
@@ -133,7 +138,7 @@ class Model:
             matrix = symmetric_part(A.assemble(box.centre))
         else:
             matrix = assemble_matrix(fem.form(product))
-        Y = Space(comm, matrix, V, fixed)
+        Y = Space(comm, matrix, V, boundary.fixed)
         if not Y.dimension:
             raise ValueError("The Dirichlet conditions fix every unknown. Refine the mesh.")
         if not is_symmetric(matrix, Y):
@@ -150,7 +155,7 @@ class Model:
             a=A,
             b=B,
             f=F,
-            boundary_values=boundary_values,
+            boundary=boundary,
             mode_coefficients=mode_coefficients,
             mode_roundoff=mode_roundoff,
             has_default_product=is_energy,
@@ -175,16 +180,20 @@ class Model:
         )
 
 
-def _require_values(name: str, operator: Operator, box: ParameterBox) -> None:
-    """Refuse a form that is not finite, or that vanishes where it must not."""
+def _require_finite(name: str, coefficients: Coefficients, box: ParameterBox) -> None:
     probes = np.vstack([box.centre, box.sample(_PROBES)])
     with np.errstate(all="ignore"):
-        finite = np.isfinite(operator.coefficients(probes)).all(axis=1)
+        finite = np.isfinite(coefficients(probes)).all(axis=1)
     if not finite.all():
         raise ValueError(
             f"A coefficient of {name} is not finite at {box.describe(probes[finite.argmin()])}."
             " Narrow the parameter's range."
         )
+
+
+def _require_values(name: str, operator: Operator, box: ParameterBox) -> None:
+    """Refuse a form that is not finite, or that vanishes where it must not."""
+    _require_finite(name, operator.coefficients, box)
     matrices = operator.terms + [term.matrix(box.centre) for term in operator.non_affine]
     size = sum(matrix.norm() for matrix in matrices)
     if not np.isfinite(size):
@@ -207,31 +216,3 @@ def _space_of(
     if any(space != (expected or spaces[0]) for space in spaces):
         raise ValueError(f"The trial and test functions of {what} must be of the state's space.")
     return spaces[0]
-
-
-def _checked_conditions(
-    V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]
-) -> list[fem.DirichletBC]:
-    bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs or ())
-    layout = V.dofmap.index_map  # which a space shares with its subspaces alone
-    for bc in bcs:
-        if not isinstance(bc, fem.DirichletBC) or bc.function_space.dofmap.index_map is not layout:
-            raise ValueError("bcs must be a list of dolfinx.fem.dirichletbc on the state's space.")
-    refuse_parametric_values(bcs)
-    return bcs
-
-
-def _dirichlet_data(V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> tuple[Array, Indices]:
-    """A vector with the boundary values, and the owned entries that they fix."""
-    layout = V.dofmap.index_map
-    values = fem.Function(V).x.array
-    fixed = np.zeros(len(values), dtype=bool)
-    for bc in bcs:
-        bc.set(values)
-        fixed[entries := bc.dof_indices()[0]] = True
-        if not V.mesh.comm.allreduce(len(entries)):
-            warnings.warn("A Dirichlet condition holds no dofs. Check its location.", stacklevel=3)
-    size = layout.size_local * V.dofmap.index_map_bs
-    if not V.mesh.comm.allreduce(np.isfinite(values).all(), op=MPI.LAND):
-        raise ValueError("A Dirichlet value is NaN or infinite.")
-    return values[:size].copy(), np.flatnonzero(fixed[:size]).astype(PETSc.IntType)

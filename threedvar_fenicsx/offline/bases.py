@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core.arrays import TINY, Array, Indices, combine, first_largest, row_norms
 from ..core.greedy import Outcome, greedy
+from ..core.lifting import lift_norm
 from ..distributed.basis import Basis
 from ..distributed.parallel import shared
 from ..inference.metric import SensorMetric
@@ -154,8 +155,10 @@ class States(Stage):
         problem, (states, residuals) = self.projector.problem, self.solve(points)
         sizes, errors = row_norms(states), row_norms(residuals)
         # What a lifting leaves of the best-knowledge state may be mere round-off.
-        noise = np.abs(points.theta_a) @ self.projector.slack_a * problem.lift_scale / points.alpha
-        sizes[:, 0] = np.maximum(np.hypot(sizes[:, 0], problem.lift_norm), noise / self._tol)
+        theta_g = problem.theta_g(points.mu)
+        scale, lift = np.abs(theta_g) @ problem.lift_scales, lift_norm(theta_g, problem.lift_gram)
+        noise = np.abs(points.theta_a) @ self.projector.slack_a * scale / points.alpha
+        sizes[:, 0] = np.maximum(np.hypot(sizes[:, 0], lift), noise / self._tol)
         # Corrections from a function space, whose faint modes are many, share the largest scale.
         share = _FAINT if problem.U.function_space is None else 1.0
         sizes[:, 1:] = np.maximum(

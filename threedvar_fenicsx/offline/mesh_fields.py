@@ -39,15 +39,15 @@ class DistributedField(Field):
     template: Any = None
 
     @classmethod
-    def from_owned(cls, V: fem.FunctionSpace, rows: Array, offset: Array | float) -> Field:
+    def from_owned(cls, V: fem.FunctionSpace, rows: Array, offsets: Array) -> Field:
         template = fem.Function(V)
         vector, owned = template.x, rows.shape[1]
-        ghosted = np.empty((len(rows) + 1, len(vector.array)))
-        for row, out in zip([*rows, offset], ghosted, strict=True):
+        ghosted = np.empty((len(rows) + len(offsets), len(vector.array)))
+        for row, out in zip([*rows, *offsets], ghosted, strict=True):
             vector.array[:owned] = row
             vector.scatter_forward()
             out[:] = vector.array
-        return cls(ghosted[:-1], ghosted[-1], None, template)
+        return cls(ghosted[: len(rows)], ghosted[len(rows) :], None, template)
 
     def wrap(self, vector: Array, name: str) -> fem.Function:
         function = self.template.copy()
@@ -59,11 +59,11 @@ class DistributedField(Field):
         V = self.template.function_space
         layout, width, comm = V.dofmap.index_map, V.dofmap.index_map_bs, V.mesh.comm
         owned = layout.size_local * width
-        blocks = layout.local_to_global(np.arange(len(self.offset) // width, dtype=np.int32))
+        blocks = layout.local_to_global(np.arange(self.basis.shape[1] // width, dtype=np.int32))
         numbers = (blocks[:, None] * width + np.arange(width)).ravel()
         drawing, point_numbers = _local_drawing(V)
         # Row by row, since MPI limits the size of one message.
-        rows = [comm.gather(row[:owned]) for row in (*self.basis, self.offset)]
+        rows = [comm.gather(row[:owned]) for row in (*self.basis, *self.offsets)]
         mesh_parts = comm.gather(
             (drawing.points, point_numbers, point_numbers[drawing.cells], numbers[drawing.entries])
         )
@@ -74,7 +74,7 @@ class DistributedField(Field):
         points = np.empty((labels.max() + 1, 3))
         points[labels] = places
         drawing = drawing._replace(points=points, cells=cells, entries=entries)
-        return Field(whole[:-1], whole[-1], drawing)
+        return Field(whole[: len(self.basis)], whole[len(self.basis) :], drawing)
 
     def once(self, action: Callable[[], None]) -> None:
         comm = self.template.function_space.mesh.comm
@@ -147,7 +147,7 @@ def _spread(field: Field | None, V: fem.FunctionSpace) -> Field:
     layout, width = V.dofmap.index_map, V.dofmap.index_map_bs
     with collectively(V.mesh.comm):
         is_alike = local.shape.shape == saved.shape.shape and np.allclose(local.shape, saved.shape)
-        if not is_alike or layout.size_global * width != len(field.offset):
+        if not is_alike or layout.size_global * width != field.basis.shape[1]:
             raise ValueError(_ANOTHER_SPACE)
         entries = _saved_entries(local, saved)
     # An entry's owner need not own any of its cells, so the ranks that do report it.
@@ -160,7 +160,7 @@ def _spread(field: Field | None, V: fem.FunctionSpace) -> Field:
         vector.scatter_forward()
         sums.append(vector.array.copy())
     index = (sums[0] / sums[1]).round().astype(int) - 1
-    return DistributedField(field.basis[:, index], field.offset[index], None, fem.Function(V))
+    return DistributedField(field.basis[:, index], field.offsets[:, index], None, fem.Function(V))
 
 
 def _saved_entries(local: Drawing, saved: Drawing) -> Any:

@@ -252,11 +252,13 @@ class Build:
         problem, projector, states = self.problem, self.projector, None
         projection = projector.projection(self.coercivity, self.observation, self.outputs)
         basis = in_user_terms(problem, projector.corrections.rows)
-        corrections = Field(basis, np.zeros(basis.shape[1]))
+        corrections = Field(basis, basis[:0])
         if with_fields:
             projector.release()
             V, U = self.model.function_space, problem.U.function_space
-            states = DistributedField.from_owned(V, projector.basis.rows, problem.lift)
-            corrections = corrections if U is None else DistributedField.from_owned(U, basis, 0.0)
+            states = DistributedField.from_owned(V, projector.basis.rows, problem.lifts)
+            corrections = (
+                corrections if U is None else DistributedField.from_owned(U, basis, basis[:0])
+            )
         sensors = self.observation.sensors
         return Contents(projection, sensors, corrections, states, report, self.placement)

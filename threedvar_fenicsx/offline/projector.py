@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.lifting import source_coefficients
 from ..core.output_map import OutputMap
 from ..core.recent import Recent
 from ..distributed.basis import Basis
@@ -76,16 +77,15 @@ class Projector:
         self.slack_a = np.array([problem.slack(term) for term in self.A.terms]) + a.slack
 
         sources = [Y.apply(term, problem.unit) for term in self.F.terms]
-        if problem.is_lifted:
-            sources += [-Y.apply(term, problem.lift) for term in self.A.terms]
+        sources += [-Y.apply(term, lift) for lift in problem.lifts for term in self.A.terms]
         self.f, self.b = Loads(len(sources), Y.size), Loads(len(self.B.terms), Y.size)
         self.sensors = Loads(1, Y.size)
         self.add_loads(self.f, np.array(sources)[:, None])
 
     def theta_f(self, mu: Array) -> Array:
         """The coefficients of f and of the lifting."""
-        parts = [self.F, self.A] if self.problem.is_lifted else [self.F]
-        return np.concatenate([operator.coefficients(mu) for operator in parts], axis=-1)
+        f, a = self.F.coefficients(mu), self.A.coefficients(mu)
+        return source_coefficients(f, self.problem.theta_g(mu), a)
 
     @property
     def operator(self) -> ReducedOperator:
@@ -221,9 +221,11 @@ class Projector:
         roundoff, norms = problem.roundoff, observation.norms
         arrays: dict[str, Any] = {
             "sensors": observation.read(self.basis.rows).T,
-            "sensor_offsets": observation.offsets,
+            "sensor_offsets": observation.on_lifts,
             "outputs": problem.Y.dot(output_terms, self.basis.rows),
-            "output_offsets": problem.Y.dot(output_terms, problem.lift),
+            "output_offsets": problem.Y.dot(problem.lifts, output_terms),
+            "lift_gram": problem.lift_gram,
+            "lift_scales": problem.lift_scales,
             "output_norms": output_norms,
             "b_norms": self._b_norms,
             "b_norms_outside": 0 * self._b_norms
@@ -247,14 +249,12 @@ class Projector:
             theta_a=self.A.coefficients,
             theta_b=self.B.coefficients,
             theta_f=self.F.coefficients,
+            theta_g=problem.theta_g,
             output_map=output_map,
             coercivity=coercivity,
             is_complete=self.is_complete,
             is_symmetric=problem.symmetric,
-            is_lifted=problem.is_lifted,
             has_adjoints=self.has_adjoints,
-            lift_norm=problem.lift_norm,
-            lift_scale=problem.lift_scale,
             roundoff=roundoff,
             **self._terms(),
             **arrays,

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..core.coefficients import Coefficients, Interpolated
-from ..core.expressions import parse
+from ..core.expressions import ONE, parse
 from ..core.files import FilePath
 from ..core.output_map import OutputMap
 from ..core.parameters import ParameterBox, Range
@@ -30,8 +30,8 @@ from .projection import Projection
 from .report import PlacementReport, Report
 
 _SCALARS = {
-    **dict.fromkeys(("is_complete", "is_symmetric", "is_lifted", "has_adjoints"), bool),
-    **dict.fromkeys(("lift_norm", "lift_scale", "roundoff"), float),
+    **dict.fromkeys(("is_complete", "is_symmetric", "has_adjoints"), bool),
+    "roundoff": float,
 }
 # A lower-case axis after a colon marks an array of indices into that axis.
 _COERCIVITY = {
@@ -45,6 +45,7 @@ _COERCIVITY = {
         "mixing": "jaa",
     },
 }
+_THETAS = ("theta_a", "theta_b", "theta_f", "theta_g")
 _GRAM_ROUNDOFF = 1e-4  # by which that of dependent sensors may fall short of semidefinite
 _DRAWING = {"points": "p3", "cells": "cn:p", "entries": "ce:D", "shape": "env"}
 
@@ -80,7 +81,7 @@ def write(path: FilePath, contents: Contents) -> None:
         metadata["coercivity"]["tree"] = coercivity.tree
     else:
         arrays |= {f"coercivity.{name}": array for name, array in vars(coercivity).items()}
-    for name in ("theta_a", "theta_b", "theta_f"):
+    for name in _THETAS:
         theta: Coefficients = getattr(data, name)
         metadata[name] = {
             "trees": theta.trees,
@@ -94,7 +95,7 @@ def write(path: FilePath, contents: Contents) -> None:
     for name, field in (("corrections", contents.corrections), ("states", contents.states)):
         metadata[name] = field and {"cell_type": field.drawing and field.drawing.cell_type}
         if field:
-            arrays |= {f"{name}.basis": field.basis, f"{name}.offset": field.offset}
+            arrays |= {f"{name}.basis": field.basis, f"{name}.offsets": field.offsets}
         if field and field.drawing:
             arrays |= {f"{name}.{part}": getattr(field.drawing, part) for part in _DRAWING}
     container.write(path, metadata, arrays)
@@ -115,13 +116,26 @@ def _upgrade_from_1(metadata: dict[str, Any], arrays: dict[str, Any]) -> None:
     """Version 1 always has adjoints, and says by the lengths of arrays what 2 says by flags."""
     sources = metadata["theta_f"]
     interpolated = (arrays[f"theta_f.{i}.mixing"] for i in range(len(sources["interpolated"])))
-    metadata["is_lifted"] = len(arrays["f"]) > len(sources["trees"]) + sum(map(len, interpolated))
+    lifts = int(len(arrays["f"]) > len(sources["trees"]) + sum(map(len, interpolated)))
+    _upgrade_lifting(metadata, arrays, lifts)
     metadata["is_symmetric"] = len(arrays["residual_transposed"]) == 0
     metadata |= {"has_adjoints": True, "sensor_shape": [len(metadata["sensors"])]}
     if metadata["is_symmetric"]:
         del arrays["residual_transposed"]
     if metadata["is_complete"]:
         del arrays["residual_u"]
+
+
+def _upgrade_lifting(metadata: dict[str, Any], arrays: dict[str, Any], count: int) -> None:
+    """Version 1 has one lifting, which is free of parameters and may be zero."""
+    metadata["theta_g"] = {"trees": [list(ONE)] * count, "interpolated": []}
+    arrays["lift_gram"] = np.full((count, count), float(metadata["lift_norm"])) ** 2
+    arrays["lift_scales"] = np.full(count, float(metadata["lift_scale"]))
+    for name in ("sensor_offsets", "output_offsets"):
+        arrays[name] = arrays[name][None][:count]
+    arrays["corrections.offsets"] = arrays["corrections.offset"][None][:0]
+    if metadata["states"]:
+        arrays["states.offsets"] = arrays["states.offset"][None][:count]
 
 
 def _versions() -> dict[str, str]:
@@ -171,22 +185,22 @@ class _Reader:
             **{n: self.array(f"coercivity.{n}", x, sizes) for n, x in _COERCIVITY[kind].items()}
         )
 
-    def field(self, name: str, rows: int) -> Field:
-        sizes, drawing = {"R": rows, "3": 3}, None
+    def field(self, name: str, rows: int, lifts: int) -> Field:
+        sizes, drawing = {"R": rows, "g": lifts, "3": 3}, None
         basis = self.array(f"{name}.basis", "RD", sizes)
         if (cell_type := self.metadata[name]["cell_type"]) is not None:
             parts = {part: self.array(f"{name}.{part}", x, sizes) for part, x in _DRAWING.items()}
             drawing = Drawing(cell_type=int(cell_type), **parts)
-        return Field(basis, self.array(f"{name}.offset", "D", sizes), drawing)
+        return Field(basis, self.array(f"{name}.offsets", "gD", sizes), drawing)
 
     def contents(self) -> Contents:
         metadata, outputs = self.metadata, self.metadata["outputs"]
         names = [str(name) for name in metadata["sensors"]]
-        thetas = {name: self.coefficients(name) for name in ("theta_a", "theta_b", "theta_f")}
+        thetas = {name: self.coefficients(name) for name in _THETAS}
         trees = [parse(tree, len(self.box), 0) for tree in outputs["trees"]]
-        a, b, f = map(len, thetas.values())
+        a, b, f, g = map(len, thetas.values())
         sizes = {"a": a, "b": b, "L": len(names), "T": len(trees)}
-        sizes["f"] = f + a if metadata["is_lifted"] else f
+        sizes |= {"g": g, "f": f + g * a}
         axes = Projection.axes().items()
         arrays = {name: self.array(name, x, sizes) for name, x in axes if name in self.arrays}
         shape = tuple(int(length) for length in metadata["sensor_shape"])
@@ -206,8 +220,8 @@ class _Reader:
         contents = Contents(
             projection,
             SensorLayout(names, positions, shape, metadata.get("sensor_unit")),
-            self.field("corrections", sizes["M"]),
-            metadata["states"] and self.field("states", sizes["N"]),
+            self.field("corrections", sizes["M"], 0),
+            metadata["states"] and self.field("states", sizes["N"], g),
             Report(**metadata["report"]),
             metadata["placement"] and PlacementReport(**metadata["placement"]),
         )

@@ -17,6 +17,7 @@ from ..core.arrays import (
     row_norms,
     times,
 )
+from ..core.lifting import lift_norm
 from ..inference.fit import Fit
 from ..inference.metric import DiagonalMetric
 from ..inference.results import Norms
@@ -123,14 +124,14 @@ class Coordinates:
         data = self.response.projection
         if self._shares_one_fit:
             return self.weights.dot(self.response.readings)
-        return self.state().dot(data.sensors.T) + data.sensor_offsets
+        return self.state().dot(data.sensors.T) + self.response.theta_g.dot(data.sensor_offsets)
 
     def outputs(self) -> Array:
         return times(self.weights, self.response.outputs())
 
     def norms(self) -> Norms[Numbers]:
         u, y, d, p = self._scaled_norms
-        lift = self.response.projection.lift_norm
+        lift = lift_norm(self.response.theta_g, self.response.projection.lift_gram)
         return Norms(u, (y**2 + lift**2) ** 0.5, d, p * adjoint_scale(self.fit.lam))
 
     def bounds(self) -> Norms[Numbers]:
@@ -145,7 +146,8 @@ class Coordinates:
         """|ℓ(e_y)| ≤ ‖ℓ‖ Δ_y, and the round-off in ℓ on the lifting."""
         data, weights = self.response.projection, np.abs(self.response.output_weights)
         norms = np.maximum(data.output_norms @ weights, TINY)  # zero times infinity is no bound
-        on_lift = data.roundoff * np.abs(data.output_offsets) @ weights
+        sizes = np.abs(self.response.theta_g).dot(np.abs(data.output_offsets))
+        on_lift = data.roundoff * times(sizes, weights)
         return np.expand_dims(state_bound, -1) * norms + on_lift
 
     @cached_property

@@ -40,12 +40,12 @@ class Field:
     Attributes:
         basis: One row per basis function: a finite-element vector, or without a ``drawing`` the
             coefficients of the correction's expressions.
-        offset: The Dirichlet lifting.
+        offsets: One row per term of the Dirichlet lifting.
     """
 
     is_plain: ClassVar[bool] = True  # whether users get arrays, not Functions
     basis: Array
-    offset: Array
+    offsets: Array
     drawing: Drawing | None = None
 
     def wrap(self, vector: Array, name: str) -> Any:
@@ -54,7 +54,7 @@ class Field:
 
     def own(self, vectors: Array) -> Self:
         """The field with other rows in place of its basis."""
-        return replace(self, basis=vectors)
+        return replace(self, basis=vectors, offsets=vectors[:0])
 
     def gathered(self) -> "Field | None":
         """All of the field, for the one process that writes files."""

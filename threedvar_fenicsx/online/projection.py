@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.coefficients import Coefficients
+from ..core.lifting import source_coefficients
 from ..core.output_map import OutputMap
 from ..core.parameters import ParameterBox
 from ..inference.metric import NormBound, SensorNorms
@@ -21,31 +22,32 @@ class Projection:
 
     The axes are: N for Y_R, M for U_R, L for the sensors, a, b and f for affine terms, T for the
     outputs' terms, and K and J for orthonormal bases of Riesz representatives in Y and in U. A
-    ``residual`` array holds coordinates in these, so a dual norm is a Euclidean norm.
+    ``residual`` array holds coordinates in these, so a dual norm is a Euclidean norm. The Dirichlet
+    lifting has g terms, and the axis f goes on with their products with the terms of a.
     """
 
     box: ParameterBox
     theta_a: Coefficients
     theta_b: Coefficients
     theta_f: Coefficients
+    theta_g: Coefficients
     output_map: OutputMap
     coercivity: Coercivity
     is_complete: bool  # whether U_R = U
     is_symmetric: bool
-    is_lifted: bool  # whether the terms −a_q(lift, ·) follow those of f
     has_adjoints: bool  # whether Y_R was built for the sensors' adjoints too
-    lift_norm: float
-    lift_scale: float
     roundoff: float
 
     a: Annotated[Array, "aNN"]
     b: Annotated[Array, "bMN"]
     f: Annotated[Array, "fN"]
     sensors: Annotated[Array, "LN"]
-    sensor_offsets: Annotated[Array, "L"]
+    sensor_offsets: Annotated[Array, "gL"]
     outputs: Annotated[Array, "TN"]
-    output_offsets: Annotated[Array, "T"]
+    output_offsets: Annotated[Array, "gT"]
     output_norms: Annotated[Array, "T"]
+    lift_gram: Annotated[Array, "gg"]
+    lift_scales: Annotated[Array, "g"]  # the sizes that round-off sees
 
     residual_a: Annotated[Array, "aNK"]
     residual_b: Annotated[Array, "bMK"]
@@ -101,15 +103,18 @@ class Projection:
 
     def thetas(self, mu: Array) -> Thetas:
         """The coefficients at one parameter vector, or at each row."""
-        return self._with_lifting(mu, self.theta_a(mu), self.theta_b(mu), self.theta_f(mu))
+        a, f = self.theta_a(mu), self.theta_f(mu)
+        if len(self.lift_scales):
+            f = source_coefficients(f, self.theta_g(mu), a)
+        return Thetas(mu, a, self.theta_b(mu), f)
 
     def slopes(self, mu: Array) -> Thetas:
         """Their derivatives at one parameter vector, with a row per parameter."""
-        forms = self.theta_a, self.theta_b, self.theta_f
-        return self._with_lifting(mu, *(theta.jacobian(mu) for theta in forms))
-
-    def _with_lifting(self, mu: Array, a: Array, b: Array, f: Array) -> Thetas:
-        return Thetas(mu, a, b, np.concatenate([f, a], axis=-1) if self.is_lifted else f)
+        a, f = self.theta_a.jacobian(mu), self.theta_f.jacobian(mu)
+        if len(self.lift_scales):
+            by_g = source_coefficients(0 * f, self.theta_g.jacobian(mu), self.theta_a(mu))
+            f = source_coefficients(f, self.theta_g(mu), a) + by_g
+        return Thetas(mu, a, self.theta_b.jacobian(mu), f)
 
     def restricted(self, basis: Array) -> "Projection":
         """The model on the subspace of Y_R that has these orthonormal rows."""

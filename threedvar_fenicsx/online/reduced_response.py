@@ -15,7 +15,7 @@ from .projection import Projection
 
 def sensor_span(projection: Projection) -> Array:
     """The rows of readings that a metric has to whiten; :class:`WhitenedSensors` names them."""
-    rows = [projection.sensors.T, projection.sensor_offsets[None]]
+    rows = [projection.sensors.T, projection.sensor_offsets]
     if projection.residual_sensors is not None:
         rows.append(projection.residual_sensors.T)
     return np.vstack(rows)
@@ -26,12 +26,12 @@ class WhitenedSensors(NamedTuple):
 
     Attributes:
         on_basis: Its values on the basis of Y_R.
-        on_lift: Its values on the Dirichlet lifting.
+        on_lifts: Its values on the terms of the Dirichlet lifting.
         riesz: Its Riesz coordinates, for a model with adjoints.
     """
 
     on_basis: Array
-    on_lift: Array
+    on_lifts: Array
     riesz: Array
 
 
@@ -40,29 +40,34 @@ class ReducedResponse(Response):
 
     Attributes:
         states: Their coordinates in Y_R.
+        theta_g: The coefficients of the Dirichlet lifting.
     """
 
     def __init__(self, contents: Contents, mu: Array) -> None:
         self.contents, self.projection = contents, contents.projection
         self.mu, self.complete = mu, self.projection.is_complete
         self.factor = self.projection.operator.at(self.projection.thetas(mu))
-        self.states = self.factor.states
+        self.states, self.theta_g = self.factor.states, self.projection.theta_g(mu)
 
     def sensors(self, metric: Metric) -> WhitenedSensors:
         rows, size = metric.on_span, self.states.shape[-1]
-        return WhitenedSensors(rows[:size], rows[size], rows[size + 1 :])
+        end = size + self.theta_g.shape[-1]
+        return WhitenedSensors(rows[:size], rows[size:end], rows[end:])
 
     @cached_property
     def readings(self) -> Array:
         return self._evaluate(self.projection.sensors.T, self.projection.sensor_offsets)
 
     def seen(self, metric: Metric) -> Array:
-        on_basis, on_lift, _ = self.sensors(metric)
-        return self._evaluate(on_basis, on_lift)
+        on_basis, on_lifts, _ = self.sensors(metric)
+        return self._evaluate(on_basis, on_lifts)
 
     def seen_derivatives(self, metric: Metric) -> Array:
-        slopes = self.projection.slopes(self.mu)
-        return self.factor.derivatives(slopes, self.sensors(metric).on_basis.T)
+        on_basis, on_lifts, _ = self.sensors(metric)
+        slopes = self.factor.derivatives(self.projection.slopes(self.mu), on_basis.T)
+        if len(on_lifts):
+            slopes[:, 0] += self.projection.theta_g.jacobian(self.mu) @ on_lifts
+        return slopes
 
     def corrections(self) -> Array:
         basis = self.contents.corrections.basis
@@ -73,7 +78,8 @@ class ReducedResponse(Response):
         return terms @ self.output_weights
 
     def nodal_states(self) -> Array:
-        return self.states @ self.contents.state_field().basis
+        field = self.contents.state_field()
+        return self._evaluate(field.basis, field.offsets)
 
     def state_coordinates(self) -> Array:
         return self.states[1:]
@@ -92,20 +98,22 @@ class ReducedResponse(Response):
             gamma_b = np.linalg.matrix_norm(combine(thetas.b, data.residual_b), ord=2)
         else:
             gamma_b = sizes_b.dot(data.b_norms)
+        lift_scale = np.abs(self.theta_g).dot(data.lift_scales)
         return Constants(
             alpha=data.coercivity(self.mu, thetas.a) - slack_a,
             gamma_b=gamma_b + slack_b,
             gamma_outside=sizes_b.dot(data.b_norms_outside),
             slack_a=slack_a,
             slack_b=slack_b,
-            slack_f=np.abs(thetas.f).dot(data.slack_f) + slack_a * data.lift_scale,
+            slack_f=np.abs(thetas.f).dot(data.slack_f) + slack_a * lift_scale,
         )
 
-    def _evaluate(self, on_basis: Array, on_lift: Array) -> Array:
+    def _evaluate(self, on_basis: Array, on_lifts: Array) -> Array:
         """Functionals, given as columns, on the states."""
         if self.states.ndim == 2:
             values = self.states.dot(on_basis)
         else:
             values = np.tensordot(self.states, on_basis, 1)
-        values[..., 0, :] += on_lift
+        if len(on_lifts):
+            values[..., 0, :] += self.theta_g.dot(on_lifts)
         return values

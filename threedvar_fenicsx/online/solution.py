@@ -120,6 +120,6 @@ def nodal_vectors(system: ReducedSystem, solution: ReducedSolution) -> dict[str,
         )
     field, coordinates = system.contents.state_field(), solution.system.solve(solution.setting)
     return {
-        "state": coordinates.state() @ field.basis + field.offset,
+        "state": coordinates.state() @ field.basis + coordinates.response.theta_g @ field.offsets,
         "adjoint": adjoint_scale(solution.lam) * coordinates.adjoint() @ field.basis,
     }

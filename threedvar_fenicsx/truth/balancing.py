@@ -154,7 +154,8 @@ class _Sizes:
         mu = model.box.from_unit(
             np.full(len(model.box), 0.618)
         )  # a source may vanish at the centre
-        lift, unit = model.boundary_values, np.ones(1 if Y.comm.rank == 0 else 0)
+        lift = model.boundary.coefficients(mu) @ model.boundary.terms
+        unit = np.ones(1 if Y.comm.rank == 0 else 0)
         source = model.f.apply(mu, unit, Y) - Y.apply(self._A, lift)
         states = self._solver.solve(np.array([source, model.b.apply(mu, 1 + U.scramble, Y)]))
         states[0] += lift

@@ -8,7 +8,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..core.arrays import EPS, TINY, Array, first_largest
-from ..distributed.parallel import total
 from ..distributed.space import asymmetry, is_symmetric, row_sums, symmetric_part
 from ..model.operators import Operator
 from ..model.pde import AssembledModel, Model
@@ -31,9 +30,11 @@ class Discretisation:
 
     Attributes:
         riesz: Solves with the inner product of Y.
-        lift: The extension of the Dirichlet values that is orthogonal to Y. A state is ``lift``
-            plus a vector of Y, and their norms add in squares.
-        lift_scale: The size that round-off sees in the lift, even where its norm is zero.
+        lifts: The extension of each term of the Dirichlet values that is orthogonal to Y. A state
+            is :meth:`lift` plus a vector of Y, and their norms add in squares.
+        theta_g: The coefficients of those terms.
+        lift_gram: Their inner products.
+        lift_scales: The size that round-off sees in each, even where its norm is zero.
         is_energy_product: Whether the inner product is the symmetric part of A at the centre.
         equation_weights: What each row of the user's a, b and f is multiplied by here, or None.
             The user's adjoint is ours times these.
@@ -53,13 +54,14 @@ class Discretisation:
         self._slacks: dict[int, float] = {}
         self.symmetric = self._is_symmetric()
 
-        self.lift = model.boundary_values
-        self.is_lifted = bool(total(self.comm, np.count_nonzero(self.lift)))
-        if self.is_lifted:
-            self.lift = self.lift - self.riesz.solve(self.Y.apply(self.Y.product, self.lift))
-        self.lift_norm = float(self.Y.norms(self.lift))
-        weighted = self.Y.paired(self.lift, self.Y.diagonal * self.lift)
-        self.lift_scale = max(float(weighted / self.condition) ** 0.5, self.lift_norm)
+        Y, (self.theta_g, values, _) = self.Y, model.boundary
+        self.is_lifted = len(values) > 0
+        self.lifts = (
+            values - self.riesz.solve(Y.apply(Y.product, values)) if len(values) else values
+        )
+        self.lift_gram = Y.inner(self.lifts, self.lifts)
+        weighted = Y.paired(self.lifts, Y.diagonal * self.lifts) / self.condition
+        self.lift_scales = np.sqrt(np.maximum(weighted, self.lift_gram.diagonal()))
 
     def _is_symmetric(self) -> bool:
         a, Y = self.a, self.Y
@@ -157,10 +159,14 @@ class Discretisation:
             raise ValueError("The correction's product is not positive definite. Add an L² term.")
         return solver
 
+    def lift(self, mu: Array) -> Array:
+        """The Dirichlet lifting."""
+        return self.theta_g(mu) @ self.lifts
+
     def source(self, mu: Array) -> Array:
         """f − a(lift, ·)."""
         load = self.f.apply(mu, self.unit, self.Y)
-        return load - self.a.apply(mu, self.lift, self.Y) if self.is_lifted else load
+        return load - self.a.apply(mu, self.lift(mu), self.Y) if self.is_lifted else load
 
 
 class Forward:

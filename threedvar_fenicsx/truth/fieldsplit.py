@@ -201,7 +201,7 @@ class Fieldsplit:
         self._adjoint = Forward(problem, problem.a, self._own["p"]) if self._own["p"] else forward
 
         # An inexact block lets in corrections that no sensor sees, which the residual barely shows.
-        self._may_cycle = U.dimension <= len(observation.offsets)
+        self._may_cycle = U.dimension <= len(observation.sensors)
         defaults = _DEFAULTS | {"ksp_rtol": RTOL / 10 if is_exact else RTOL}
         if self._may_cycle and not is_exact and not options:
             # Our own cycles are a fixed linear map, and plain GMRES keeps half as many vectors.
@@ -234,7 +234,7 @@ class Fieldsplit:
         if self._own["y"] or self._own["p"]:  # the user's cycles may be far from an inverse
             checks = state.solve, lambda load: state.solve(load, transpose=True)
         with krylov.serving(system, inverses, self._scales(state, weight, eta)):
-            x, iterations = _refined(system, problem.source(mu), krylov, tolerances, checks)
+            x, iterations = _refined(system, mu, krylov, tolerances, checks)
         B.destroy()
         self._idle = krylov
         return x.u, x.y, x.p, iterations
@@ -271,7 +271,7 @@ class Fieldsplit:
 
 def _refined(
     system: _System,
-    source: Array,
+    mu: Array,
     krylov: _Krylov,
     tolerances: list[float],
     inverses: tuple[Map, Map],
@@ -280,7 +280,8 @@ def _refined(
 
     A refinement that only confirms the solution is part of the test, and adds no iterations.
     """
-    U, Y, data, offsets = system.problem.U, system.problem.Y, system.data, system.sensors.offsets
+    U, Y, data = system.problem.U, system.problem.Y, system.data
+    source, offsets = system.problem.source(mu), system.sensors.offsets(mu)
     readings, loads = data.readings - offsets, _Triple(np.zeros(U.size), source, np.zeros(Y.size))
     accuracy = min(_ERROR_PER_RTOL * krylov.rtol, _LOOSEST_ERROR)
     rounding = np.array([EPS * system.effect(np.abs(data.readings) + np.abs(offsets)), 0])

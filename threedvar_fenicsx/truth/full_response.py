@@ -55,7 +55,7 @@ class TruthResponse(Response):
             self._readings = parts.observation.read(self.states)
         else:
             self._readings = problem.Y.dot(self.loads, self.adjoints)
-        self._readings[0] += parts.observation.offsets
+        self._readings[0] += parts.observation.offsets(mu)
 
     @cached_property
     def states(self) -> Array:
@@ -76,7 +76,7 @@ class TruthResponse(Response):
 
     def seen_derivatives(self, metric: Metric) -> Array:
         problem, Y, states = self._problem, self._problem.Y, self.states.copy()
-        states[0] += problem.lift
+        states[0] += problem.lift(self.mu)
         by_adjoints = self._readings.shape[1] <= len(self.mu) * len(states) or not self.complete
 
         def tested(loads: Array) -> Array:
@@ -85,9 +85,13 @@ class TruthResponse(Response):
         slopes = -problem.a.differentiate(self.mu, lambda A: tested(Y.apply(A, states)))
         slopes[:, 0] += problem.f.differentiate(self.mu, lambda F: tested(Y.apply(F, problem.unit)))
         slopes[:, 1:] += problem.b.differentiate(self.mu, lambda B: tested(Y.apply(B, self.basis)))
+        moved = problem.theta_g.jacobian(self.mu)  # how the lifting changes
+        if moved.any():
+            slopes[:, 0] -= moved @ tested(problem.a.apply(self.mu, problem.lifts, Y))
         if not by_adjoints:
             solver, sensors = self._parts.forward.at(self.mu), self._parts.observation
             slopes = np.array([sensors.read(solver.solve(loads)) for loads in slopes])
+        slopes[:, 0] += moved @ self._parts.observation.on_lifts
         return metric.whiten(slopes)
 
     def corrections(self) -> Array:
@@ -95,11 +99,11 @@ class TruthResponse(Response):
 
     def outputs(self) -> Array:
         values = self._parts.outputs(self.states, self.mu)
-        values[0] += self._parts.outputs(self._problem.lift, self.mu)
+        values[0] += self._parts.outputs(self._problem.lift(self.mu), self.mu)
         return values
 
     def nodal_states(self) -> Array:
-        return self.states
+        return np.vstack([self.states[0] + self._problem.lift(self.mu), self.states[1:]])
 
     def state_coordinates(self) -> Array:
         coordinates = Basis(self._problem.Y).add(self.states[1:], _NEW / 10)

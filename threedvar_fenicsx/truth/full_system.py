@@ -119,12 +119,12 @@ class TruthSystem:
         if self.fieldsplit is None or lam == math.inf:
             return self._eliminate(data, mu, lam)
         u, y, p, iterations = self.fieldsplit.solve(data, mu, lam)
-        misfit = data.metric.whiten(data.readings - self.readings(y))
+        misfit = data.metric.whiten(data.readings - self.readings(y, mu))
         return Vectors(u, y, p, misfit, iterations)
 
-    def readings(self, y: Array) -> Array:
+    def readings(self, y: Array, mu: Array) -> Array:
         """What the sensors read on a state, given less its lifting."""
-        return self.observation.read(y) + self.observation.offsets
+        return self.observation.read(y) + self.observation.offsets(mu)
 
     def _eliminate(self, data: Data, mu: Array, lam: float) -> Vectors:
         response = self.respond(mu)

@@ -56,7 +56,7 @@ class Observation(Functionals):
     """Sensors that each see something. They may depend on each other, as twins do.
 
     Attributes:
-        offsets: What the sensors read on the Dirichlet lifting.
+        on_lifts: What the sensors read on each term of the Dirichlet lifting.
         norms: Their Gram matrix or, for very many, a bound on it.
     """
 
@@ -67,8 +67,12 @@ class Observation(Functionals):
                 f"Sensor {sensors.names[self.blind.argmax()]} reads the same on every state: it "
                 "is on the Dirichlet boundary, or its form is zero. Move or remove it."
             )
-        self.offsets = self.read(problem.lift)
+        self.on_lifts = self.read(problem.lifts)
         self.norms: SensorNorms = self.gram if len(sensors) <= MOST_FOR_GRAM else self._norm_bound()
+
+    def offsets(self, mu: Array) -> Array:
+        """What the sensors read on the Dirichlet lifting."""
+        return self._problem.theta_g(mu) @ self.on_lifts
 
     @cached_property
     def gram(self) -> Array:

@@ -44,19 +44,20 @@ class TruthSolution(Solution):
     def __init__(self, system: TruthSystem, setting: Setting) -> None:
         super().__init__(system, setting)
         problem, (u, y, p, misfit, self.iterations) = system.problem, system.solve(setting)
-        self.readings = system.readings(y)
+        lift = problem.lift(setting.mu)
+        self.readings = system.readings(y, setting.mu)
         self.norms = Norms(
             correction=float(problem.U.norms(u)),
-            state=math.hypot(problem.Y.norms(y), problem.lift_norm),
+            state=math.hypot(problem.Y.norms(y), problem.Y.norms(lift)),
             misfit=row_norms(misfit),
             adjoint=float(problem.Y.norms(p)),
         )
         if not np.isfinite(self.norms).all():
             raise ValueError(f"The solution is not finite at {system.box.describe(setting.mu)}.")
         self.correction = system.as_correction(in_user_terms(problem, u))
-        self.state: fem.Function = system.as_state(y + problem.lift)
+        self.state: fem.Function = system.as_state(y + lift)
         self.adjoint: fem.Function = problem.Y.function(p, "adjoint")
-        outputs = system.parts.outputs(y + problem.lift, setting.mu).tolist()
+        outputs = system.parts.outputs(y + lift, setting.mu).tolist()
         self.outputs = dict(zip(system.output_names, outputs, strict=True))
         self._lines = super().summary()  # needs all ranks now, so that one alone can print later
 
@@ -164,7 +165,7 @@ class TruthProblem(Problem[TruthSystem, TruthSolution]):
         if correction is not None:
             load += problem.b.apply(values, as_vector(problem, correction), problem.Y)
         return problem.Y.function(
-            problem.lift + self.system.forward.at(values).solve(load), "state"
+            problem.lift(values) + self.system.forward.at(values).solve(load), "state"
         )
 
     def distance(

@@ -155,7 +155,7 @@ def stability(
         _source_norm=float(problem.Y.paired(source, problem.riesz.solve(source))) ** 0.5,
         _sensors=sensors.portable(),
         _metric=truth.paper_metric,
-        _offsets=truth.observation.offsets,
+        _offsets=truth.observation.offsets(values),
         **constants,
     )
 

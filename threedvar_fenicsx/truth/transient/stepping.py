@@ -69,7 +69,7 @@ class Stepper:
         ``add`` adds the corrections' loads to a row of loads for each.
         """
         problem, solver = self._problem, self.at(mu, rate)
-        lift, departures = problem.lift, states.copy()
+        lift, departures = problem.lift(mu), states.copy()
         departures[0] -= lift
         loads = rate * problem.Y.apply(self._mass, departures)
         loads[0] += problem.source(mu)

@@ -14,6 +14,7 @@ from pathlib import Path
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 CLEAN_ENVIRONMENT = dict(os.environ)  # before MPI adds its own variables
 
+import command_line  # noqa: E402
 import matplotlib.pyplot as plt  # noqa: E402
 import offline  # noqa: E402
 import online  # noqa: E402
@@ -121,6 +122,8 @@ def report(groups, folder):
     yield HEADER
     if {"online", "offline"} & groups:
         yield from thermal_block(groups)
+    if "online" in groups:
+        yield from command_line.long_log(CLEAN_ENVIRONMENT)
     if "truth" in groups:
         yield from truth_scaling(2, 316, 1000)
         yield from truth_scaling(3, 45, 99)

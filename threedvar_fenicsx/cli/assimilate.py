@@ -11,10 +11,10 @@ from ..core.greedy import progress
 from ..inference.regularisation import checked_lam
 from ..loading import load
 from ..tables.live_file import STANDARD_INPUT
-from ..tables.readings import ReadingsTable
+from ..tables.reader import TableReader
 from . import console
 from .assimilation import Assimilation, Result, Writer
-from .noise import noise_files, read_noise
+from .noise_options import noise_files, read_noise
 from .options import check_outputs, named_values
 from .result_files import csv_writer, vtu_names, vtu_writer
 from .result_text import text_lines
@@ -140,7 +140,7 @@ def _task(arguments: Namespace) -> Assimilation:
 def _writers(
     arguments: Namespace,
     task: Assimilation,
-    table: ReadingsTable,
+    table: TableReader,
     is_stream: bool,
     stack: ExitStack,
 ) -> Iterator[Writer]:

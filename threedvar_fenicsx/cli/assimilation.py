@@ -17,9 +17,9 @@ from ..inference.regularisation import Lam
 from ..online.batch import SolutionBatch
 from ..online.model import ReducedModel
 from ..online.solution import ReducedSolution
-from ..tables.readings import ReadingsTable
+from ..tables.reader import TableReader
 from ..tables.rows import Entry
-from .noise import Noise
+from .noise_options import Noise
 from .records import Keys, ResultRecord, coefficient_count, record_of, records_of
 
 _CHUNK_SETS = 1024  # enough to hide the cost of a call
@@ -76,7 +76,7 @@ class Assimilation:
             **{("outputs", name): name for name in self.rom.output_names},
         }
 
-    def results(self, table: ReadingsTable) -> Iterator[Result]:
+    def results(self, table: TableReader) -> Iterator[Result]:
         """A result for each row, in order."""
         rows = _until_unreadable(table.entries())
         if table.is_live:

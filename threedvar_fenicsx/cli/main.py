@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from . import console
-from .arguments import parse
+from .command_parser import parse
 
 
 def main(argv: Sequence[str] | None = None) -> int:

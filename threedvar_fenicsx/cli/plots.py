@@ -14,10 +14,10 @@ from ..core.arrays import Array
 from ..core.files import atomic_write
 from ..core.text import numbers
 from ..online.solution import nodal_vectors
-from ..tables.readings import ReadingsTable
+from ..tables.reader import TableReader
 from .assimilation import Assimilation, Result, Writer
 from .field_plot import draw_field
-from .noise import checked
+from .noise_options import checked
 from .result_text import remarks, with_unit
 from .series_plot import Series, keep_in_scale
 
@@ -28,7 +28,7 @@ _LETTERS_PER_INCH = 10
 
 
 @contextmanager
-def plot_writer(path: Path, task: Assimilation, table: ReadingsTable) -> Iterator[Writer]:
+def plot_writer(path: Path, task: Assimilation, table: TableReader) -> Iterator[Writer]:
     """Collects results, and draws them at the end."""
     series = Series(task, table)
     yield series.add

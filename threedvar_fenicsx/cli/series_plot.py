@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from ..core.arrays import Array, Mask
-from ..tables.readings import ReadingsTable
+from ..tables.reader import TableReader
 from .assimilation import Assimilation, Result
 from .options import number_in
 from .records import Keys, entry
@@ -47,7 +47,7 @@ def keep_in_scale(axes: Axes, x: Array, values: Array, also: Array | None = None
 class Series:
     """The sought values of every set, or of evenly spaced sets if there are very many."""
 
-    def __init__(self, task: Assimilation, table: ReadingsTable) -> None:
+    def __init__(self, task: Assimilation, table: TableReader) -> None:
         panels: dict[Keys, str] = dict(task.quantities)
         if not 0 < sum(keys[0] == "correction" for keys in panels) <= _MOST_PANELS // 2:
             panels = {keys: name for keys, name in panels.items() if keys[0] != "correction"}

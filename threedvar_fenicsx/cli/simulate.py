@@ -16,7 +16,7 @@ from ..online.model import ReducedModel
 from ..tables.headings import spreadsheet_text
 from ..tables.sensor_names import SensorNames
 from . import console
-from .noise import checked, noise_files, read_noise
+from .noise_options import checked, noise_files, read_noise
 from .options import check_outputs, named_values, number_in
 
 

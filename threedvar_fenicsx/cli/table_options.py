@@ -8,30 +8,33 @@ from pathlib import Path
 from ..core.sensor_layout import SensorLayout
 from ..tables.column_map import read_column_map
 from ..tables.grid import Caution, quoted
-from ..tables.readings import ReadingsTable, read_readings
-from ..tables.request import Columns
+from ..tables.reader import TableReader
+from ..tables.request import Columns, Request
 from . import console
 
 _NUMBERS = re.compile(r"[0-9]{1,6}(-[0-9]{1,6})?(,[0-9]{1,6}(-[0-9]{1,6})?)*")
 
 
-def open_readings(arguments: Namespace, sensors: SensorLayout) -> ReadingsTable:
+def open_readings(arguments: Namespace, sensors: SensorLayout) -> TableReader:
     ignored = [
         name
         for text in arguments.ignore
         for name in ([text] if text in sensors.names else text.split(","))
     ]
-    return read_readings(
-        arguments.readings,
+    request = Request(
         sensors,
         columns=_columns(arguments.column, sensors.names, arguments.encoding),
         missing=[code for text in arguments.missing for code in text.split(",")],
         ignore=ignored,
         file_unit=arguments.file_unit,
         time=arguments.time,
+        decimal=arguments.decimal,
+    )
+    return TableReader(
+        arguments.readings,
+        request,
         date_order=arguments.date_order,
         follow=arguments.follow,
-        decimal=arguments.decimal,
         encoding=arguments.encoding,
         sheet=arguments.sheet,
     )

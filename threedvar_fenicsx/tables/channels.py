@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 
 from .grid import Caution, Grid, Notes, listed, quoted
-from .numbers import NotANumber, has_mark, number_format
+from .numerals import NotANumber, has_mark, number_format
 from .request import Request
 from .units import Conversion, Stated, UnknownUnit, conversion, spelled
 

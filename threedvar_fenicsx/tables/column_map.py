@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from ..core.files import FilePath
 from .grid import Grid, Notes, listed, quoted
 from .headings import SENSOR, keyword
-from .numbers import is_comment
+from .numerals import is_comment
 from .sensor_names import SensorNames
 from .table_files import TableFile, best_grid, errors_naming, grids_of
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from .grid import Grid, Notes, Record, listed, place
-from .numbers import checked_decimal, is_comment, number_format
+from .numerals import checked_decimal, is_comment, number_format
 from .rows import note_unknown_columns
 from .sensor_names import SensorNames
 from .table_files import TableFile, best_grid, errors_naming, grids_of

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from .grid import Record, listed
 from .headings import LABEL, TIME, keyword, mentions_time, name_and_unit, tidy
-from .numbers import is_missing, is_number
+from .numerals import is_missing, is_number
 from .request import Column
 from .rows import label_of
 from .times import stamp_of

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from .delimited import PAIRS
 from .grid import HEAD_ROWS, Grid, Notes, Record, filled_width, listed
 from .headings import COUNTER, SENSOR, VALUE, has_label_heading, keyword, name_and_unit, tidy
-from .numbers import is_comment, is_missing, is_number, is_text
+from .numerals import is_comment, is_missing, is_number, is_text
 from .rows import needed_width
 from .sensor_names import SensorNames
 from .table_files import best_grid

@@ -10,7 +10,7 @@ from .grid import Notes, Record, Records, listed, place, quoted
 from .headings import AXES, COUNTER, LABEL, REMARK, UNIT, VALUE, keyword, name_and_unit
 from .labels import Labels, find_labels
 from .layouts import Layout
-from .numbers import is_number
+from .numerals import is_number
 from .request import Request
 from .rows import (
     Entry,

@@ -12,7 +12,7 @@ from ..core.files import FilePath
 from .delimited import PAIRS
 from .grid import Grid, Notes, Record, filled_width, listed, place, quoted
 from .headings import AXES, SENSOR, keyword, name_and_unit, original_text
-from .numbers import checked_decimal, is_comment, is_number, number_format
+from .numerals import checked_decimal, is_comment, is_number, number_format
 from .rows import (
     holds_units,
     needed_width,

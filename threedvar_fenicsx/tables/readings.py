@@ -8,15 +8,12 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.files import FilePath
 from ..core.sensor_layout import SensorLayout
-from .grid import Notes, listed, quoted
 from .headings import spreadsheet_text
-from .live_file import STANDARD_INPUT
-from .opening import open_table
 from .positions import read_positions
+from .reader import TableReader
 from .request import Codes, Column, Columns, Request
-from .rows import Entry, Row
-from .table_files import errors_naming
-from .times import DATE_ORDERS, Clock, Dates
+from .rows import Row
+from .times import Dates
 
 __all__ = ["ReadingsTable", "Row", "read_positions", "read_readings", "spreadsheet_text"]
 
@@ -24,56 +21,25 @@ __all__ = ["ReadingsTable", "Row", "read_positions", "read_readings", "spreadshe
 class ReadingsTable:
     """The sets of readings in a file. Each iteration streams them from it as :class:`Row`.
 
+    A table that is still being written can be read only once.
+
     Attributes:
         path: The file.
         notes: What was ignored, missing or assumed. Complete once an iteration has ended.
-        is_live: Whether rows are still arriving. If so, they can be read only once.
     """
 
-    def __init__(
-        self,
-        path: FilePath,
-        request: Request,
-        *,
-        encoding: str | None = None,
-        sheet: str | int | None = None,
-        date_order: str | None = None,
-        follow: bool = False,
-    ) -> None:
-        if date_order not in (None, *DATE_ORDERS):
-            raise ValueError(f"--date-order takes {listed(DATE_ORDERS)}, not {date_order!r}.")
-        self.path = "standard input" if path == STANDARD_INPUT else path
-        self._request, self._date_order, self._notes = request, date_order, Notes()
-        self.notes = self._notes.lines
-        self._kept: list[Entry] = []
-        with errors_naming(self.path):
-            self._table, self.is_live = open_table(
-                path, request, encoding, sheet, follow, self._notes
-            )
+    def __init__(self, reader: TableReader) -> None:
+        self.path, self.notes, self._reader = reader.path, reader.notes, reader
 
     def __repr__(self) -> str:
         return f"<Readings in {self.path}: iterate over them, or call to_array()>"
 
     def __iter__(self) -> Iterator[Row]:
-        return (Row(*entry[:4]) for entry in self.entries())
-
-    def entries(self) -> Iterator[Entry]:
-        """The rows, each with its time as it is written and with its known signals."""
-        count, entry = self._request.sensor_count, None
-        has_signals = count < len(self._request.sensors)
-        with errors_naming(self.path):
-            for entry in self._table:
-                if has_signals and (values := entry.values) is not None:
-                    entry = entry._replace(values=values[:count], signals=values[count:])
-                yield entry
-            if entry is None:
-                raise ValueError("There are no readings below the header. Add a row of them.")
+        return (Row(*entry[:4]) for entry in self._reader.entries())
 
     def to_array(self) -> Array:
         """A set of readings per row. A bad row raises a ValueError, and notes become warnings."""
-        if not self.is_live:
-            self._kept = []
-        sets = np.array([entry.values for entry in self._all()])
+        sets = np.array([entry.values for entry in self._reader.all_entries(afresh=True)])
         for note in self.notes:
             warnings.warn(f"{self.path}: {note}", stacklevel=2)
         return sets
@@ -84,67 +50,18 @@ class ReadingsTable:
 
         A time that is missing, repeats or runs backwards raises a ValueError that names its row.
         """
-        return self._read_times(self.clock())
+        return self._reader.times(self._reader.clock())
 
     @property
     def dates(self) -> Dates | None:
         """The rows' dates, for plots. Clock times start on 1970-01-01; plain numbers give None."""
-        clock = self.clock()
-        return clock.dates(self._read_times(clock))
+        clock = self._reader.clock()
+        return clock.dates(self._reader.times(clock))
 
     @property
     def signals(self) -> dict[str, Array]:
         """The known signals that were asked for, each with a value per row."""
-        entries = self._all()
-        with errors_naming(self.path):
-            rows = [self.signals_of(entry) for entry in entries]
-        return {name: np.array([row[name] for row in rows]) for name in rows[0]}
-
-    @property
-    def lines(self) -> list[int]:
-        """The number that each row has in the file, for messages."""
-        return [entry.line for entry in self._all()]
-
-    @property
-    def time_heading(self) -> str | None:
-        """The heading of the time's column; None if the table has no such column."""
-        table = self._table
-        return " ".join(map(table.header.cell, table.labels.time)) if table.labels.time else None
-
-    def clock(self) -> Clock:
-        """What turns the ``stamp`` of one entry after another into ``times``."""
-        if self.time_heading is None:
-            headings = listed(filter(str.strip, self._table.header.cells))
-            raise ValueError(
-                f"{self.path}: No column holds times{f' among {headings}' if headings else ''}. "
-                "Head one 'time', or name it with --time (time= in Python)."
-            )
-        return Clock(self._table.channels.numbers, self._date_order, self._notes)
-
-    def signals_of(self, entry: Entry) -> dict[str, float]:
-        """One entry's known signals, or a ValueError that names its row if one is missing."""
-        names = self._request.sensors.names[self._request.sensor_count :]
-        values = [] if entry.signals is None else entry.signals.tolist()
-        for name, value in zip(names, values, strict=True):
-            if np.isnan(value):
-                raise ValueError(
-                    f"Row {entry.line}: the signal {quoted(name)} has no value. A known signal "
-                    "needs one in every row."
-                )
-        return dict(zip(names, values, strict=True))
-
-    def _read_times(self, clock: Clock) -> Array:
-        entries = self._all()
-        clock.look_ahead(entry.stamp for entry in entries)
-        with errors_naming(self.path):
-            return np.array([clock.read(entry.stamp, entry.line) for entry in entries])
-
-    def _all(self) -> list[Entry]:
-        """Every row, kept so that the times and the signals belong to the same readings."""
-        self._kept = self._kept or list(self.entries())
-        if error := next((entry.error for entry in self._kept if entry.error), None):
-            raise ValueError(f"{self.path}: {error}")
-        return self._kept
+        return self._reader.signals()
 
 
 def read_readings(
@@ -192,5 +109,7 @@ def read_readings(
         decimal=decimal,
     )
     return ReadingsTable(
-        path, request, encoding=encoding, sheet=sheet, date_order=date_order, follow=follow
+        TableReader(
+            path, request, encoding=encoding, sheet=sheet, date_order=date_order, follow=follow
+        )
     )

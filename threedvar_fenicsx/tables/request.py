@@ -6,7 +6,7 @@ from numbers import Integral, Real
 from ..core.sensor_layout import SensorLayout
 from .grid import listed, quoted
 from .headings import tidy
-from .numbers import checked_decimal, is_number
+from .numerals import checked_decimal, is_number
 from .sensor_names import SensorNames
 
 type Column = str | int

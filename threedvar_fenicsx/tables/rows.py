@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ..core.arrays import Array
 from .grid import Caution, Grid, Notes, Record, filled_width, quoted
 from .headings import REMARK, STATISTIC, keyword, original_text
-from .numbers import is_comment, is_missing, is_number
+from .numerals import is_comment, is_missing, is_number
 
 _TOTALS = {"total", "totals", "grand total", "sum", "summe"}
 _DIGITS = re.compile(r"[-+ ]*([0-9]*)(?:[.,]([0-9]*))?")

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from .grid import Record
 from .headings import TIME, name_and_unit, tidy, words_of
-from .numbers import is_number
+from .numerals import is_number
 
 _LONGEST_HEADING = 1000
 _NUMBER_STARTS = frozenset("0123456789+-.")

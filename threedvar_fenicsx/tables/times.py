@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ..core.arrays import Array
 from .grid import Notes, quoted
-from .numbers import NumberFormat, is_missing
+from .numerals import NumberFormat, is_missing
 
 type Dates = NDArray[np.datetime64]
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from .grid import Record
 from .headings import STATISTIC, UNIT, name_and_unit, tidy, words_of
-from .numbers import is_text
+from .numerals import is_text
 
 if TYPE_CHECKING:
     import pint

@@ -8,7 +8,7 @@ from .grid import Notes, Record, filled_width, listed, place, quoted
 from .headings import COUNTER, LABEL, keyword, mentions_time
 from .labels import Labels, find_labels, rises
 from .layouts import is_word
-from .numbers import is_missing, is_number, is_text
+from .numerals import is_missing, is_number, is_text
 from .request import Request
 from .rows import needed_width, note_unknown_columns
 from .sensor_names import SensorNames

@@ -11,7 +11,7 @@ from .channels import Channels
 from .grid import Notes, Record, place, quoted
 from .headings import STATISTIC, original_text
 from .layouts import Layout, is_word
-from .numbers import is_comment, is_number
+from .numerals import is_comment, is_number
 from .request import Request
 from .rows import (
     Entry,

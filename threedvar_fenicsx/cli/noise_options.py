@@ -14,7 +14,7 @@ from ..tables.array_table import is_array_file
 from ..tables.covariance import read_covariance
 from ..tables.grid import Notes, listed, quoted
 from ..tables.headings import keyword
-from ..tables.readings import ReadingsTable
+from ..tables.reader import TableReader
 from ..tables.request import Request
 from ..tables.sensor_names import SensorNames
 from ..tables.table_files import TableFile, errors_naming, grids_of
@@ -82,10 +82,10 @@ def _from_texts(texts: Sequence[str], names: Sequence[str]) -> float | Array:
 def _from_table(
     path: Path, sensors: SensorLayout, decimal: str | None, encoding: str | None, notes: Notes
 ) -> Array:
-    table = ReadingsTable(
+    table = TableReader(
         path, Request(sensors, decimal=decimal, are_differences=True), encoding=encoding
     )
-    rows = list(islice(table, 2))
+    rows = list(islice(table.entries(), 2))
     with errors_naming(path):
         if error := next((row.error for row in rows if row.error), None):
             raise ValueError(error)

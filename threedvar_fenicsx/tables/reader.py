@@ -1,0 +1,177 @@
+"""From a path to rows of readings, with their times and known signals."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.files import FilePath
+from .array_table import ArrayTable, is_array_file
+from .grid import HEAD_ROWS, Grid, Notes, listed, quoted
+from .headings import has_label_heading
+from .layouts import Layout, best_layout, has_long_header, is_numeric, is_word, no_sensor_named
+from .live_file import STANDARD_INPUT, LiveFile
+from .long_table import LongTable
+from .request import Request
+from .rows import Entry, note_skipped_numbers
+from .table_files import TableFile, errors_naming, grids_of
+from .times import DATE_ORDERS, Clock
+from .wide_table import WideTable
+
+# After so many rows of mostly numbers, a live table is past any preamble.
+_ROWS_OF_PATIENCE = 10
+
+
+class TableReader:
+    """An open table of any layout. The command uses it directly, and users as a ReadingsTable.
+
+    Attributes:
+        path: The file, for messages.
+        notes: What was ignored, missing or assumed so far.
+        is_live: Whether rows are still arriving. If so, they can be read only once.
+    """
+
+    def __init__(
+        self,
+        path: FilePath,
+        request: Request,
+        *,
+        encoding: str | None = None,
+        sheet: str | int | None = None,
+        date_order: str | None = None,
+        follow: bool = False,
+    ) -> None:
+        if date_order not in (None, *DATE_ORDERS):
+            raise ValueError(f"--date-order takes {listed(DATE_ORDERS)}, not {date_order!r}.")
+        self.path = "standard input" if path == STANDARD_INPUT else path
+        self._request, self._date_order, self._notes = request, date_order, Notes()
+        self.notes = self._notes.lines
+        self._kept: list[Entry] = []
+        with errors_naming(self.path):
+            self._table, self.is_live = _open(path, request, encoding, sheet, follow, self._notes)
+
+    def entries(self) -> Iterator[Entry]:
+        """The rows as they are read, each with its time as it is written and its known signals."""
+        count, entry = self._request.sensor_count, None
+        has_signals = count < len(self._request.sensors)
+        with errors_naming(self.path):
+            for entry in self._table:
+                if has_signals and (values := entry.values) is not None:
+                    entry = entry._replace(values=values[:count], signals=values[count:])
+                yield entry
+            if entry is None:
+                raise ValueError("There are no readings below the header. Add a row of them.")
+
+    def all_entries(self, afresh: bool = False) -> list[Entry]:
+        """Every row, or the first bad one's error. They are kept, so that times match readings."""
+        if not self._kept or (afresh and not self.is_live):
+            self._kept = list(self.entries())
+        if error := next((entry.error for entry in self._kept if entry.error), None):
+            raise ValueError(f"{self.path}: {error}")
+        return self._kept
+
+    @property
+    def time_heading(self) -> str | None:
+        """The heading of the time's column; None if the table has no such column."""
+        table = self._table
+        return " ".join(map(table.header.cell, table.labels.time)) if table.labels.time else None
+
+    def clock(self) -> Clock:
+        """What turns the ``stamp`` of one entry after another into a time."""
+        if self.time_heading is None:
+            headings = listed(filter(str.strip, self._table.header.cells))
+            raise ValueError(
+                f"{self.path}: No column holds times{f' among {headings}' if headings else ''}. "
+                "Head one 'time', or name it with --time (time= in Python)."
+            )
+        return Clock(self._table.channels.numbers, self._date_order, self._notes)
+
+    def times(self, clock: Clock) -> Array:
+        """The time of every row, on a new clock."""
+        entries = self.all_entries()
+        clock.look_ahead(entry.stamp for entry in entries)
+        with errors_naming(self.path):
+            return np.array([clock.read(entry.stamp, entry.line) for entry in entries])
+
+    def signals(self) -> dict[str, Array]:
+        """Each known signal in every row."""
+        entries = self.all_entries()
+        with errors_naming(self.path):
+            rows = [self.signals_of(entry) for entry in entries]
+        return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+    def signals_of(self, entry: Entry) -> dict[str, float]:
+        """One entry's known signals, or a ValueError that names its row if one is missing."""
+        names = self._request.sensors.names[self._request.sensor_count :]
+        values = [] if entry.signals is None else entry.signals.tolist()
+        for name, value in zip(names, values, strict=True):
+            if np.isnan(value):
+                raise ValueError(
+                    f"Row {entry.line}: the signal {quoted(name)} has no value. A known signal "
+                    "needs one in every row."
+                )
+        return dict(zip(names, values, strict=True))
+
+
+def _open(
+    path: FilePath,
+    request: Request,
+    encoding: str | None,
+    sheet: str | int | None,
+    follow: bool,
+    notes: Notes,
+) -> tuple[WideTable | LongTable | ArrayTable, bool]:
+    """The table, and whether it is live. For a live one, this waits for the first readings."""
+    if path != STANDARD_INPUT and is_array_file(path):
+        if follow:
+            raise ValueError("An array cannot be followed. Leave out --follow.")
+        return ArrayTable(path, request, notes), False
+    live = LiveFile(path, notes) if follow or path == STANDARD_INPUT else None
+    if live:
+        live.gather()
+        while not live.has_ended and not _shows_its_layout(live, request, encoding, sheet):
+            live.gather()
+    is_live = live is not None and not live.has_ended
+    grids = grids_of((live or TableFile(path)).open, encoding, sheet, notes)
+    if not (layout := best_layout(grids, request.sensors, notes)):
+        raise ValueError(no_sensor_named(grids, request.sensors))
+    note_skipped_numbers(layout.grid, layout.header, notes)
+    table: WideTable | LongTable
+    if layout.sensor_column is None:
+        table = WideTable(layout, request, notes)
+    else:
+        table = LongTable(layout, request, notes, is_live)
+    if live:
+        live.go_live()
+    return table, is_live
+
+
+def _shows_its_layout(
+    live: LiveFile, request: Request, encoding: str | None, sheet: str | int | None
+) -> bool:
+    """Whether what has arrived is enough to read the table, or to refuse it."""
+    with live.open() as stream:
+        if not stream.read().strip(b"\0\t\n\r ,;|\xef\xbb\xbf\xfe\xff"):
+            return False
+    grids = grids_of(live.open, encoding, sheet, Notes())
+    layout = best_layout(grids, request.sensors, Notes())
+    return (layout is not None and _is_sure(layout)) or any(map(_is_past_preamble, grids))
+
+
+def _is_sure(layout: Layout) -> bool:
+    """Whether the first readings cannot be a list of channels or of their settings."""
+    if layout.first is None:
+        return False
+    if layout.sensor_column is None:
+        is_whole = max(layout.sensors.numbered.values(), default=0) < len(layout.first.cells)
+        is_labelled = has_label_heading(layout.header.cells) and not layout.sensors.numbered
+        return is_whole and (is_labelled or not is_word(layout.first.cell(0)))
+    rows = [row for row in layout.grid.head if row.line >= layout.first.line]
+    sensors = Counter(layout.sensors.find(row.cell(layout.sensor_column)) for row in rows)
+    return has_long_header(layout) or any(n > 1 for s, n in sensors.items() if s is not None)
+
+
+def _is_past_preamble(grid: Grid) -> bool:
+    numeric = [row for row in grid.head if is_numeric(row) and not any(map(is_word, row.cells))]
+    return len(grid.head) >= HEAD_ROWS or len(numeric) >= _ROWS_OF_PATIENCE

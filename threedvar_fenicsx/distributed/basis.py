@@ -25,7 +25,7 @@ class Basis:
 
     def add(self, vectors: Array, rtol: float) -> Array:
         """Take in all that lies further than ``rtol`` from the span, and give the coordinates."""
-        old, rest = self._count, np.array(vectors)
+        old, rest = len(self), np.array(vectors)
         duals = multiply(self._space.product, rest)
         floors = rtol * np.sqrt(np.abs(self._space.paired(rest, duals)))
         known = self._remove(rest, duals)
@@ -63,8 +63,11 @@ class Basis:
 
     def _remove(self, vectors: Array, duals: Array) -> Array:
         """Subtract the parts in the span, given the vectors' images under the product."""
-        shares = self._space.dot(duals, self.rows)
-        vectors -= shares @ self.rows
+        return self._subtract(self.rows, vectors, duals)
+
+    def _subtract(self, rows: Array, vectors: Array, duals: Array) -> Array:
+        shares = self._space.dot(duals, rows)
+        vectors -= shares @ rows
         return shares
 
     def _append(self, vectors: Array) -> None:

@@ -1,6 +1,7 @@
 """The offline phase, step by step."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -9,6 +10,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from ..core.arrays import Array
+from ..core.errors import require_count
 from ..core.parameters import COARSE_TRAINING, FINE_TRAINING, Training
 from ..core.sensor_layout import PerSensor
 from ..distributed.parallel import collectively, require_same
@@ -28,17 +30,19 @@ from ..truth.full_system import TruthSystem
 from ..truth.linear import SolverKind
 from ..truth.observation import Functionals, Observation
 from .bases import ROUNDOFF, Adjoints, Corrections, Points, Stage, States
+from .best_seen import best_seen, fill_with_best_seen
 from .first_corrections import given_corrections, strongest_corrections
 from .interpolation import make_affine
 from .mesh_fields import DistributedField
 from .placement import Placement, place
 from .projector import Projector
 from .stability_factors import lower_bound
+from .worth import FEW_SENSORS, LARGE_SIZE, are_adjoints_cheap, why_it_does_not_pay
 
 _ROUNDS = 4  # of fresh parameters that may still enrich the spaces
-# The work on adjoints grows as N (Q_a + L / 8). This much of it takes some ten seconds on a small
-# mesh, and is twice that of the paper's thermal block.
-_MOST_ADJOINT_WORK, _SENSORS_PER_TERM = 1200, 8
+# A solution's bound is some hundred times the responses', which round-off stops near 1e-9.
+_HEADROOM, _FINEST = 1e-3, 1e-9
+_TRIAL = 32  # parameters on which a size is tried out
 
 type GivenCorrections = int | Sequence[ArrayLike | fem.Function | ufl.core.expr.Expr] | Array | None
 type GivenCoercivity = str | float | ufl.core.expr.Expr | Callable[[dict[str, float]], float]
@@ -88,8 +92,12 @@ class Build:
     ) -> None:
         """Make the forms affine, bound α from below, and start U_R."""
         problem, self.max_size = self.problem, max_size
-        self.adjoints = self._settled(adjoints, corrections is not None)
-        given = None if corrections is None else given_corrections(problem, corrections)
+        self.adjoints = self._settled(adjoints)
+        is_field, given, count = problem.U.function_space is not None, None, None
+        if is_field and isinstance(corrections, int | np.integer):
+            require_count("corrections", count := int(corrections))
+        elif corrections is not None:
+            given = given_corrections(problem, corrections)
         accuracy = max(self.tol / 100, 1e-13)
         sources = (problem.a, problem.Y), (problem.b, problem.U), (problem.f, None)
         affine = [make_affine(problem, form, source, accuracy) for form, source in sources]
@@ -111,45 +119,46 @@ class Build:
         self.coercivity = lower_bound(self.model, problem, projector.A, probes, coercivity)
         self.forward = Forward(problem, projector.A)
 
-        is_field = problem.U.function_space is not None
-        self.is_U_free = given is None and is_field and self.adjoints is True
+        is_U_sought = is_field and corrections is None
+        self.is_U_free = is_U_sought and self.adjoints is True
+        self.is_U_ranked = is_U_sought and not self.is_U_free
         if given is not None:
             if projector.add_corrections(given) < len(given):
                 raise ValueError(
                     "The corrections that span U_R are linearly dependent. Remove one."
                 )
-        elif not self.is_U_free:
+        elif not is_field:
             projector.add_corrections(whole_basis(problem))
-        else:
-            count = self.sensors.modes if isinstance(self.sensors, Placement) else 1
+        elif isinstance(self.sensors, Placement):
+            count = count or self.sensors.modes
             projector.add_corrections(strongest_corrections(problem, self.forward, count))
+        elif count:
+            projector.add_corrections(best_seen(problem, self.forward, self.observation, count)[0])
+        elif self.is_U_free:
+            projector.add_corrections(strongest_corrections(problem, self.forward, 1))
 
-    def _settled(self, adjoints: WithAdjoints, is_U_given: bool) -> WithAdjoints:
+    def _settled(self, adjoints: WithAdjoints) -> WithAdjoints:
         """The choice of adjoints, as far as it can be made before there is a basis."""
-        U = self.problem.U
-        are_many = isinstance(self.sensors, Sensors) and len(self.sensors) > MOST_FOR_GRAM
-        if adjoints != "auto" and adjoints and are_many:
+        problem, count = self.problem, len(self.sensors) if isinstance(self.sensors, Sensors) else 0
+        if adjoints != "auto" and adjoints and count > MOST_FOR_GRAM:
             raise ValueError(
                 f"Adjoints are kept for at most {MOST_FOR_GRAM} sensors. Use adjoints=False."
             )
-        is_U_sought = U.function_space is not None and not is_U_given
-        if adjoints == "auto" and not are_many:
-            return True if is_U_sought else "auto"
-        is_wanted = adjoints != "auto" and bool(adjoints)
-        if is_U_sought and not is_wanted and U.dimension > self.max_size:
-            raise ValueError(
-                f"Without adjoints U_R is all of U, whose {U.dimension} unknowns exceed max_size = "
-                f"{self.max_size}. Use a coarser correction space, or give corrections."
-            )
-        return is_wanted
+        if adjoints != "auto":
+            return bool(adjoints)
+        if count > MOST_FOR_GRAM:
+            return False
+        if problem.U.function_space is None:
+            return "auto"
+        is_small = are_adjoints_cheap(problem.Y.dimension, len(problem.a.terms), count)
+        return count <= FEW_SENSORS or is_small
 
     def _are_adjoints_cheap(self) -> bool:
         """Judged from Y_y, since a space grows about as the root of the number of its loads."""
         projector, sensors = self.projector, len(self.observation.sensors)
         growth = (1 + sensors / (1 + len(projector.corrections))) ** 0.5
         size = min(len(projector.basis) * growth, self.problem.Y.dimension)
-        work = size * (len(projector.a) + sensors / _SENSORS_PER_TERM)
-        return size <= self.max_size and work <= _MOST_ADJOINT_WORK
+        return size <= self.max_size and are_adjoints_cheap(size, len(projector.a), sensors)
 
     def points(self, mu: Array) -> Points:
         return Points.at(mu, self.projector, self.coercivity)
@@ -157,12 +166,15 @@ class Build:
     def for_any_readings(self) -> Contents:
         projector, training = self.projector, self.points(self.training)
         states = States(projector, self.forward, self.max_size, self.tol)
-        shortfalls = {}
-        if isinstance(self.sensors, Placement) or not self.is_U_free:
+        shortfalls, left_out, is_U_fixed = {}, 0.0, not (self.is_U_free or self.is_U_ranked)
+        if isinstance(self.sensors, Placement) or is_U_fixed:
             shortfalls[states.name] = states.run(training, self.tol).shortfall
             self._require_a_state()
         if isinstance(self.sensors, Placement):
             self._place(self.sensors, states)
+        if self.is_U_ranked:
+            trial = self.points(self.problem.box.sample(_TRIAL))
+            left_out = fill_with_best_seen(states, self.observation, trial, self.tol)
         stages: list[Stage] = [states]
         if self._are_adjoints_cheap() if self.adjoints == "auto" else self.adjoints:
             projector.start_adjoints(self.observation)
@@ -175,7 +187,7 @@ class Build:
         for attempt in range(_ROUNDS + 1):
             for stage in stages:
                 # Unless U_R grows, the states' first run above stands.
-                has_run = attempt == 0 and stage is states and not self.is_U_free
+                has_run = attempt == 0 and stage is states and is_U_fixed
                 if not has_run and not shortfalls.get(stage.name):
                     shortfalls[stage.name] = stage.run(training, self.tol).shortfall
             self._require_a_state()
@@ -188,6 +200,12 @@ class Build:
                 or max(errors.values()) <= self.tol
             ):
                 break
+        if left_out > self.tol:
+            errors["corrections"] = left_out
+            shortfalls["corrections"] = (
+                f"U_R holds only the {len(projector.corrections)} corrections that the sensors see "
+                "best, so the bounds are wide (use a coarser U, or raise max_size)"
+            )
         return self._finish(errors, next(filter(None, shortfalls.values()), None))
 
     def for_readings(
@@ -197,7 +215,7 @@ class Build:
         truth, projector = TruthSystem(self.model, self.sensors, self.solver), self.projector
         known = known_sets(truth, readings, noise, lam)
         if not self.adjoints:
-            return condensed(ReducedSystem(self.for_any_readings()), known, self.training, self.tol)
+            return self._condensed(known)
         projector.start_adjoints(self.observation)
         current: ReducedSystem
 
@@ -218,6 +236,18 @@ class Build:
         fresh = self.problem.box.sobol(VALIDATION, seed=10)
         error = max(float(state_errors(current, known, mu).max()) for mu in fresh)
         return self._finish({"state": error}, outcome.shortfall)
+
+    def _condensed(self, known: KnownSets) -> Contents:
+        """Without adjoints: the part that the readings need of a model that serves any."""
+        tol, self.tol = self.tol, max(self.tol * _HEADROOM, min(self.tol, _FINEST))
+        earlier = list(self.warnings)
+        general = ReducedSystem(self.for_any_readings())
+        contents = condensed(general, known, self.training, tol)
+        # The finer tolerance and the size of the general model are not what was asked for.
+        self.warnings = earlier
+        if shortfall := contents.report.shortfall:
+            self.warnings.append(f"tol = {tol:g} was not reached: {shortfall}.")
+        return contents
 
     def _require_a_state(self) -> None:
         if not len(self.projector.basis):
@@ -246,7 +276,14 @@ class Build:
                 f"tol = {self.tol:g} holds on the training set, but fresh parameters give "
                 f"{report.reached:.1e}. Use more training points."
             )
-        return self._contents(report, with_fields=True)
+        contents = self._contents(report, with_fields=True)
+        waste = why_it_does_not_pay(self.problem, contents.projection)
+        if waste and len(self.projector.basis) >= LARGE_SIZE:
+            self.warnings.append(
+                f"The reduction does not pay: {waste}. Raise tol, narrow the parameters' ranges, "
+                "or use TruthProblem."
+            )
+        return contents._replace(report=replace(report, waste=waste))
 
     def _contents(self, report: Report, with_fields: bool) -> Contents:
         problem, projector, states = self.problem, self.projector, None

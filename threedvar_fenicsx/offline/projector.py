@@ -14,6 +14,7 @@ from ..core.lifting import source_coefficients
 from ..core.output_map import OutputMap
 from ..core.recent import Recent
 from ..distributed.basis import Basis
+from ..distributed.scratch import ScratchBasis
 from ..inference.metric import NormBound
 from ..online.galerkin import ReducedOperator
 from ..online.lower_bounds import Coercivity
@@ -22,6 +23,8 @@ from ..truth.discretisation import Discretisation
 from ..truth.observation import Observation
 from ..truth.spectrum import norm_bound
 from .interpolation import Affine
+
+_BLOCK_ENTRIES = 1e7  # of the vectors that are worked on at once; some ten copies of them are made
 
 
 def _padded(array: Array, width: int) -> Array:
@@ -66,7 +69,7 @@ class Projector:
         self.A, self.B, self.F = a.operator, b.operator, f.operator
         Y, count = problem.Y, len(self.A.terms)
         self.basis, self.corrections = Basis(Y), Basis(problem.U)
-        self._riesz, self._riesz_U = Basis(Y), Basis(problem.U)
+        self._riesz, self._riesz_U = ScratchBasis(Y), Basis(problem.U)
         self.a = np.empty((count, 0, 0))
         self.residual_a = np.empty((count, 0, 0))
         self.residual_transposed: Array | None = None
@@ -112,7 +115,10 @@ class Projector:
         """From now on, keep what the residuals of these sensors' adjoints need."""
         self.has_adjoints = True
         if not self.problem.symmetric:
-            self.residual_transposed = self._represent(self._images(self.basis.rows, True))
+            self.residual_transposed = np.empty((len(self.a), 0, 0))
+            for part in self._blocks(len(self.basis), len(self.a)):
+                coordinates = self._represent(self._images(self.basis.rows[part], True))
+                self.residual_transposed = _stacked(self.residual_transposed, coordinates)
         self.add_loads(self.sensors, observation.rows()[None])
 
     def _images(self, vectors: Array, transpose: bool) -> Array:
@@ -120,10 +126,10 @@ class Projector:
 
     def add_loads(self, loads: Loads, rows: Array) -> None:
         """Add functionals, given by term and load."""
-        coordinates = self._represent(rows)
+        for part in self._blocks(rows.shape[1], len(rows)):
+            loads.residual = _stacked(loads.residual, self._represent(rows[:, part]))
         loads.rows = np.concatenate([loads.rows, rows], axis=1)
         loads.reduced = _stacked(loads.reduced, self.problem.Y.dot(rows, self.basis.rows))
-        loads.residual = _stacked(loads.residual, coordinates)
         self._align()
 
     def add_corrections(self, vectors: Array) -> int:
@@ -136,6 +142,13 @@ class Projector:
 
     def add_states(self, vectors: Array) -> int:
         """Extend Y_R, and say by how much."""
+        return sum(self._extend(vectors[part]) for part in self._blocks(len(vectors), len(self.a)))
+
+    def _blocks(self, count: int, terms: int) -> list[slice]:
+        step = max(int(_BLOCK_ENTRIES / terms / self.problem.Y.dimension), 1)
+        return [slice(start, start + step) for start in range(0, count, step)]
+
+    def _extend(self, vectors: Array) -> int:
         Y, before = self.problem.Y, len(self.basis)
         self.basis.add(vectors, max(1e-14, self.problem.roundoff / 100))
         if not len(new := self.basis.rows[before:]):

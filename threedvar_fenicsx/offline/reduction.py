@@ -39,7 +39,8 @@ def reduce(
     """Build a certified reduced model, which then serves any readings. Collective.
 
     A greedy that cannot reach ``tol`` gives an :class:`AccuracyWarning`, and the model's
-    ``report`` says why. The bounds hold all the same.
+    ``report`` says why. The bounds hold all the same. It also warns of a large model that is
+    hardly smaller than the truth, or slower.
 
     Args:
         model: The model.
@@ -51,8 +52,10 @@ def reduce(
             or 441 for a function space U or a non-affine a. They form a grid in up to three
             dimensions, and are otherwise Sobol points and corners.
         corrections: What spans U_R: a list of corrections, as coefficients of the expressions or
-            as Functions; or a number j, for the first j expressions. By default U_R is all of a
-            span of expressions, and is built by a greedy for a function space.
+            as Functions; or a number j, for the first j expressions, or the j corrections of a
+            function space that the sensors see best. By default U_R is all of a span of
+            expressions. For a function space it is built by a greedy or, without ``adjoints``,
+            holds as many of the best seen as ``max_size`` has room for.
         coercivity: ``"min-theta"``, ``"scm"``, or ``"auto"`` for the first that applies. Or your
             own lower bound: a number, a UFL expression in the parameters, or a function of ``mu``.
         adjoints: Whether Y_R also holds the sensors' adjoints, as in the paper. That makes the

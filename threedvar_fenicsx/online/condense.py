@@ -47,6 +47,9 @@ def greedy_for_readings(
 def condensed(system: ReducedSystem, known: KnownSets, training: Array, tol: float) -> Contents:
     """A model on a subspace of the system's. Its residuals are still those of the truth."""
     contents, projection = system.contents, system.projection
+    if not projection.has_adjoints and not projection.is_complete:
+        shortfall = "without adjoints, the part of U outside U_R keeps the bounds large"
+        return contents._replace(report=replace(contents.report, shortfall=shortfall))
     basis, small = np.empty((0, projection.a.shape[1])), system
 
     def enrich(worst: KnownSets, mu: Array) -> str | None:
@@ -72,7 +75,11 @@ def condensed(system: ReducedSystem, known: KnownSets, training: Array, tol: flo
         projection=small.projection.compressed(),
         states=contents.states and contents.states.own(basis @ contents.states.basis),
         report=replace(
-            contents.report, tol=tol, errors={"state": error}, shortfall=outcome.shortfall
+            contents.report,
+            tol=tol,
+            errors={"state": error},
+            shortfall=outcome.shortfall,
+            waste=None,
         ),
     )
 

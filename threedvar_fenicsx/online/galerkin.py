@@ -14,6 +14,7 @@ from ..core.arrays import Array, combine
 from ..core.parameters import ParameterBox
 
 _CACHE = 4e6  # bytes that the matrices of a stack may take, so that they stay near the processor
+_MEMORY = 1e8  # and that they may take at the most
 _FEW_ROWS = 6  # up to which one large product beats a sum of terms for each parameter
 
 
@@ -47,9 +48,14 @@ class ReducedOperator:
     def stack_size(self, with_residuals: bool) -> int:
         """For how many parameters at once :meth:`at` is best called."""
         terms, size, width = self.residual_a.shape
-        numbers = (size + self.b.shape[1] + 1) * (size + (width if with_residuals else 0) + 1)
+        loads = 1 + self.b.shape[1]
+        numbers = size * (size / 2 if self.is_symmetric else size) + loads * size + 1
+        if with_residuals:
+            numbers += loads * width + (loads * terms if loads <= _FEW_ROWS else width) * size
         # With many terms, a pass over them has to serve several parameters to pay.
-        return max(int(_CACHE / 8 / numbers), min(terms, 16))
+        return min(
+            max(int(_CACHE / 8 / numbers), min(3 * terms, 24)), int(_MEMORY / 8 / numbers) + 1
+        )
 
     @cached_property
     def packed_a(self) -> Array:

@@ -15,12 +15,14 @@ class Report:
             had not seen.
         shortfall: Why a greedy stopped above ``tol``, or None.
         caveat: Why the bounds are not certified, or None.
+        waste: Why the reduction does not pay, or None.
     """
 
     tol: float
     errors: dict[str, float]
     shortfall: str | None = None
     caveat: str | None = None
+    waste: str | None = None
 
     @property
     def reached(self) -> float:
@@ -32,6 +34,7 @@ class Report:
             "tolerance": f"{self.tol:g}; on fresh parameters: {numbers(self.errors, 2)}",
             "NOT REACHED": self.shortfall or "",
             "NOT CERTIFIED": self.caveat or "",
+            "does not pay": self.waste or "",
         }
 
     def __repr__(self) -> str:

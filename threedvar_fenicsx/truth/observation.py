@@ -3,7 +3,6 @@
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from ..core.arrays import Array
 from ..distributed.parallel import total
@@ -14,6 +13,7 @@ from .discretisation import Discretisation
 from .spectrum import largest
 
 _BLOCK = 32  # Riesz representatives held at once
+_ROWS = 1024  # sparse rows copied at once
 _EIGENVALUE_MARGIN = 1e-3  # ten times the eigensolver's tolerance
 _BLIND = 1e-9  # the least share of a sensor's weights on free entries that is more than round-off
 
@@ -33,10 +33,11 @@ class Functionals:
         if sensors.function_space != problem.Y.function_space:
             raise ValueError("The sensors are on another function space than the model's state.")
         self.sensors, self._problem = sensors, problem
-        rows = sensors.rows
-        sizes = sparse.csr_array((np.abs(rows.data), rows.indices, rows.indptr), shape=rows.shape)
-        free = problem.Y.masked(np.ones(problem.Y.size))
-        on_free, on_all = total(problem.comm, [sizes @ free, sizes @ np.ones_like(free)])
+        entries = np.ones((2, problem.Y.size))
+        problem.Y.masked(entries[0])
+        # A library can be the largest thing in memory, so it is not copied whole.
+        parts = (sensors.rows[i : i + _ROWS] for i in range(0, len(sensors), _ROWS))
+        on_free, on_all = total(problem.comm, np.vstack([abs(x) @ entries.T for x in parts])).T
         self.blind = on_free <= _BLIND * on_all
 
     def read(self, vectors: Array) -> Array:
@@ -44,8 +45,8 @@ class Functionals:
         return self.sensors.read_vectors(vectors)
 
     def spread(self, weights: Array) -> Array:
-        """Gᵀ times the weights: a combination of the sensors as one functional."""
-        return self._problem.Y.masked(self.sensors.rows.T @ weights)
+        """Gᵀ times the weights, or times each row: combinations of the sensors as functionals."""
+        return self._problem.Y.masked(np.ascontiguousarray((self.sensors.rows.T @ weights.T).T))
 
     def rows(self, which: slice | list[int] = slice(None)) -> Array:
         """Some of the sensors as dense functionals."""
@@ -73,6 +74,12 @@ class Observation(Functionals):
     def offsets(self, mu: Array) -> Array:
         """What the sensors read on the Dirichlet lifting."""
         return self._problem.theta_g(mu) @ self.on_lifts
+
+    @property
+    def scales(self) -> Array:
+        """A size for each sensor, by which readings in different units can be compared."""
+        norms = self.norms
+        return norms.scales if isinstance(norms, NormBound) else np.sqrt(norms.diagonal())
 
     @cached_property
     def gram(self) -> Array:

@@ -16,6 +16,10 @@ from ._moved import MovedModules
 if TYPE_CHECKING:
     from .core.errors import AccuracyWarning as AccuracyWarning
     from .core.errors import ConvergenceError as ConvergenceError
+    from .inference.bayes.checks import LeaveOneOut as LeaveOneOut
+    from .inference.bayes.checks import ResidualTest as ResidualTest
+    from .inference.bayes.posterior import Posterior as Posterior
+    from .inference.bayes.posterior import Statistic as Statistic
     from .inference.results import Norms as Norms
     from .inference.results import Solution as Solution
     from .inference.series.timeline import Timeline as Timeline
@@ -53,18 +57,22 @@ _LIGHT = {
     "AccuracyWarning": "core.errors",
     "ConvergenceError": "core.errors",
     "Deviations": "inference.uncertainty",
+    "LeaveOneOut": "inference.bayes.checks",
     "MisfitTest": "inference.uncertainty",
     "Norms": "inference.results",
     "PlacementReport": "online.report",
+    "Posterior": "inference.bayes.posterior",
     "ReadingsTable": "tables.readings",
     "ReducedModel": "online.model",
     "ReducedSolution": "online.solution",
     "ReducedStability": "online.model",
     "Report": "online.report",
+    "ResidualTest": "inference.bayes.checks",
     "Solution": "inference.results",
     "SolutionBatch": "online.batch",
     "SeriesSolution": "inference.series.track",
     "Timeline": "inference.series.timeline",
+    "Statistic": "inference.bayes.posterior",
     "load": "loading",
     "read_positions": "tables.readings",
     "read_readings": "tables.readings",

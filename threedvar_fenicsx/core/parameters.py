@@ -32,6 +32,13 @@ class Range(NamedTuple):
         return f"{limits} (log)" if self.log else limits
 
 
+def unit_sobol(dimension: int, count: int, seed: int = 0) -> Array:
+    """Scrambled Sobol points in the unit cube."""
+    from scipy.stats import qmc  # slow to import, and an online solve never needs it
+
+    return qmc.Sobol(dimension, rng=seed).random_base2(int(np.ceil(np.log2(count))))[:count]
+
+
 class ParameterBox:
     """Named ranges, and the maps between names, vectors and the unit cube."""
 
@@ -150,12 +157,9 @@ class ParameterBox:
 
     def sobol(self, count: int, seed: int = 0) -> Array:
         """Scrambled Sobol points: the same for one seed, on every rank."""
-        from scipy.stats import qmc  # slow to import, and an online solve never needs it
-
         if not self.ranges:
             return np.empty((1, 0))
-        exponent = int(np.ceil(np.log2(count)))
-        return self.from_unit(qmc.Sobol(len(self), rng=seed).random_base2(exponent)[:count])
+        return self.from_unit(unit_sobol(len(self), count, seed))
 
     def sample(self, budget: int, seed: int = 0) -> Array:
         """About ``budget`` points: a grid in up to three dimensions, else Sobol points."""

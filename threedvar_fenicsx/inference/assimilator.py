@@ -2,12 +2,21 @@
 
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from ..core.errors import AccuracyWarning, require_choice, require_count
 from ..core.parameters import ManyValues, Values
 from ..core.sensor_layout import PerSensor
 from .arguments import one_set, unknowns
+from .bayes.drawing import draw_posterior
+from .bayes.evidence import Evidence
+from .bayes.findings import Findings
+from .bayes.noise_model import Groups, Noise, noise_model
+from .bayes.posterior import Posterior
+from .bayes.priors import Distribution
+from .bayes.request import Plan, Request, Variance, given_lam
+from .bayes.steady import SteadyEvidence, over_the_box
 from .estimation import Optimiser, estimate
 from .regularisation import Lam
 from .results import Solution
@@ -54,6 +63,66 @@ class Problem[T: System, S: Solution](ABC):
     ) -> SeriesSolution:
         system, start = self._started(timeline)
         return SeriesSolution(system, course_of(system, start, timeline, readings, mu, noise, lam))
+
+    def posterior(
+        self,
+        readings: PerSensor,
+        noise: Noise = "unknown",
+        lam: Variance = "unknown",
+        fixed: Values | None = None,
+        prior: Mapping[str, Distribution] | None = None,
+        seed: int = 0,
+        *,
+        relative_noise: PerSensor | None = None,
+        noise_groups: Groups | None = None,
+        samples: int = 1000,
+    ) -> Posterior:
+        """The Bayesian answer: parameters, correction, outputs, state and noise, with intervals.
+
+        The correction has the prior N(0, λI) in the norm of U, and is integrated out exactly. An
+        :class:`AccuracyWarning` says if the sampling has failed, or if the sensors are too few to
+        tell noise from correction.
+
+        Args:
+            readings: One value per sensor; NaN for one that failed.
+            noise: A standard deviation, one per sensor, or a covariance matrix, if it is known.
+            lam: λ, if it is known.
+            fixed: Parameters that are known.
+            prior: SciPy distributions by name, which are cut to the ranges. The other parameters
+                are uniform on theirs; in the logarithm if they have ``log=True``.
+            seed: Of the random numbers. The same seed gives the same answer.
+            relative_noise: An unknown noise up to one factor, in any of the forms of ``noise``.
+            noise_groups: Groups of sensors that each have their own unknown level: a dict from a
+                group's name to its sensors' names, or one label per sensor.
+            samples: The effective sample size to reach.
+
+        >>> from threedvar_fenicsx import read_readings, reduce
+        >>> from threedvar_fenicsx.examples.rod import READINGS, rod
+        >>> rom = reduce(*rod())
+        >>> answer = rom.posterior(read_readings(READINGS, rom.sensors).to_array()[0])
+        >>> answer.correction.round(1), round(answer.noise, 2)
+        (array([18.4]), 0.25)
+        """
+        system = self.system
+
+        def request() -> Request:
+            values = system.sensors.checked(readings)
+            if values.ndim != 1 and len(values) > 1:
+                raise ValueError(
+                    f"Expected one set of {len(system.sensors)} readings, not {len(values)} sets. "
+                    "Loop over the rows, or take the mean of repeated readings."
+                )
+            return Request(
+                values.ravel(),
+                noise_model(system.sensors, noise, relative_noise, noise_groups),
+                given_lam(lam),
+                Plan.of(system.box, unknowns(system.box, fixed), prior, samples, seed),
+            )
+
+        system.agreed(lambda: request().comparable())
+        values, model, given, plan = request()
+        typical = over_the_box(system, plan.mu, plan.free)
+        return _posterior(SteadyEvidence(system, values, model, given, typical), plan)
 
     def estimate(
         self,
@@ -105,3 +174,11 @@ class Problem[T: System, S: Solution](ABC):
                 stacklevel=2,
             )
         return self._solution(setting)
+
+
+def _posterior(evidence: Evidence, plan: Plan) -> Posterior:
+    """Sample any evidence, and warn the caller of ``posterior`` of what went wrong."""
+    answer = Posterior(Findings(evidence, plan, draw_posterior(evidence, plan)))
+    for message in answer.warnings:
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    return answer

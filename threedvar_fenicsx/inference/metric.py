@@ -107,6 +107,11 @@ class SensorMetric(Metric):
         """The round-off in C."""
 
     @property
+    @abstractmethod
+    def log_determinant(self) -> float:
+        """log det CCᵀ, for a metric with noise."""
+
+    @property
     def whole(self) -> "SensorMetric":
         return self
 
@@ -157,6 +162,10 @@ class DenseMetric(SensorMetric):
         condition = self.gains[self.working] ** 2 @ np.sum(self._colour**2, axis=0)
         return _FACTOR_ULPS * EPS * float(condition)
 
+    @cached_property
+    def log_determinant(self) -> float:
+        return 2 * float(np.log(self._colour.diagonal()).sum())
+
 
 class DiagonalMetric(SensorMetric):
     """C for independent noise, which takes no matrix at all."""
@@ -184,6 +193,10 @@ class DiagonalMetric(SensorMetric):
     @property
     def relative_error(self) -> float:
         return _FACTOR_ULPS * EPS * self.count
+
+    @cached_property
+    def log_determinant(self) -> float:
+        return -2 * float(np.log(self._used_gains).sum())
 
     def roundoff(self, length: Numbers) -> Numbers:
         """At least :meth:`reading_error`, from the length of C⁻¹m alone, by Cauchy–Schwarz."""

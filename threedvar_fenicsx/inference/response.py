@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Array, thin_svd
+from ..core.arrays import Array, Numbers, thin_svd
 from .metric import Metric
 
 #: Below this relative size a singular value is round-off, and β_T counts as zero.
@@ -19,6 +19,22 @@ class Observability(NamedTuple):
     eta_max: float
     beta_T: float
     rank: int  # dim Y_μ
+
+
+class Errors(NamedTuple):
+    """Bounds on how far a response is from the truth's, in a metric.
+
+    Attributes:
+        of_readings: σ, on the readings that some given corrections cause.
+        of_Q: ε_Q ≥ ‖Q − Q_R‖, on the response's corrections.
+        outside: ε_⊥, on the Frobenius norm of Q on the rest of U.
+        relative: The round-off in the metric.
+    """
+
+    of_readings: Numbers
+    of_Q: Numbers
+    outside: Numbers
+    relative: float
 
 
 class Response(ABC):
@@ -57,6 +73,10 @@ class Response(ABC):
     @abstractmethod
     def outputs(self) -> Array:
         """The values of the named outputs."""
+
+    @abstractmethod
+    def outputs_beyond(self) -> Array:
+        """Their changes by further orthonormal corrections: all that they feel of the rest of U."""
 
     @abstractmethod
     def nodal_states(self) -> Array:

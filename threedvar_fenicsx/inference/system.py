@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple, Protocol
 from ..core.arrays import Array, Function
 from ..core.parameters import ParameterBox
 from ..core.sensor_layout import SensorLayout
-from .response import Response
+from .response import Errors, Response
 from .weighting import Data
 
 type Cost = Literal["objective", "readings", "misfit"]
@@ -18,12 +18,21 @@ class System(Protocol):
 
     Attributes:
         is_local: Whether one rank alone can use it.
+        is_first: Whether this is the rank that shows progress.
+        is_portable: Whether it can be pickled.
+        stack_size: For how many parameters at once :meth:`respond` is best called.
+        caveat: Why :meth:`errors` are not rigorous, or None.
     """
 
     box: ParameterBox
     sensors: SensorLayout
     output_names: list[str]
     is_local: bool
+    is_first: bool
+    is_portable: bool
+    has_field_correction: bool
+    stack_size: int
+    caveat: str | None
 
     def agreed[T: tuple[object, ...]](self, check: Callable[[], T]) -> T:
         """The arguments that ``check`` gives as a named tuple, if all ranks have the same."""
@@ -36,6 +45,12 @@ class System(Protocol):
 
     def respond_to_all(self, mu: Array) -> Response:
         """The response to all of U, for when :meth:`respond` gives less."""
+
+    def covered(self, mu: Array) -> dict[str, float]:
+        """The share of the prior variance of state and correction that those responses hold."""
+
+    def errors(self, response: Response, data: Data, weights: Array) -> Errors | None:
+        """For one of its responses and rows of weights on it; None for the truth itself."""
 
     def as_correction(self, values: Array) -> Array | Function:
         """A combination of :meth:`Response.corrections` as users see it."""

@@ -77,6 +77,13 @@ class ReducedResponse(Response):
         terms = self._evaluate(self.projection.outputs.T, self.projection.output_offsets)
         return terms @ self.output_weights
 
+    def outputs_beyond(self) -> Array:
+        data = self.projection
+        if data.residual_u is None or not len(data.outputs):
+            return np.zeros((0, len(data.output_map.names)))
+        terms = self.factor.adjoints(data.outputs) @ combine(self.factor.thetas.b, data.residual_u)
+        return terms.mT @ self.output_weights
+
     def nodal_states(self) -> Array:
         field = self.contents.state_field()
         return self._evaluate(field.basis, field.offsets)

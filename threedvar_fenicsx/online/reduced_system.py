@@ -1,15 +1,18 @@
 """A reduced model as the inference sees it."""
 
 import hashlib
+import math
 from collections.abc import Callable
 from functools import cached_property
 
 from ..core.arrays import Array, Function
 from ..core.recent import Recent
+from ..inference.response import Errors, Response
 from ..inference.system import Setting
 from ..inference.weighting import Data, Weighting
 from .contents import Contents
 from .coordinates import Coordinates, ReducedFit
+from .likelihood_errors import likelihood_errors
 from .reduced_response import ReducedResponse, sensor_span
 
 
@@ -19,7 +22,7 @@ class ReducedSystem:
     It remembers its last response and fit, since readings often come one by one at the same μ.
     """
 
-    is_local = True
+    is_local = is_first = True
 
     def __init__(self, contents: Contents) -> None:
         self.contents, self.projection = contents, contents.projection
@@ -28,6 +31,9 @@ class ReducedSystem:
         self.weighting = Weighting(
             self.sensors.names, self.projection.sensor_norms, sensor_span(self.projection)
         )
+        self.caveat, self.is_portable = contents.report.caveat, contents.corrections.is_plain
+        self.has_field_correction = not self.is_portable or contents.corrections.drawing is not None
+        self.stack_size = self.projection.operator.stack_size(with_residuals=False)
         self._response, self._fit = Recent[ReducedResponse](), Recent[ReducedFit]()
 
     def __reduce__(self) -> tuple[type, tuple[Contents]]:
@@ -49,6 +55,14 @@ class ReducedSystem:
             "The posterior spreads over all of U, but this model holds only a part. Use std, or "
             "the truth problem's posterior_std."
         )
+
+    def covered(self, mu: Array) -> dict[str, float]:
+        share = 1.0 if self.projection.is_complete else math.nan
+        return {"state": share, "correction": share}
+
+    def errors(self, response: Response, data: Data, weights: Array) -> Errors:
+        assert isinstance(response, ReducedResponse)
+        return likelihood_errors(ReducedFit(response, data.metric, 1.0), data, weights)
 
     def as_correction(self, values: Array) -> Array | Function:
         return self.contents.corrections.wrap(values, "correction")

@@ -102,6 +102,15 @@ class TruthResponse(Response):
         values[0] += self._parts.outputs(self._problem.lift(self.mu), self.mu)
         return values
 
+    def outputs_beyond(self) -> Array:
+        parts, problem = self._parts, self._problem
+        if self.complete or not len(parts.output_terms):
+            return np.zeros((0, len(parts.output_map.names)))
+        loads = problem.Y.masked(parts.output_map(self.mu).T @ parts.output_terms)
+        adjoints = parts.forward.at(self.mu).solve(loads, transpose=True)
+        felt = problem.riesz_U.solve(problem.b.apply(self.mu, adjoints, problem.U, True))
+        return Basis(problem.U).add(felt - problem.U.inner(felt, self.basis) @ self.basis, _NEW).T
+
     def nodal_states(self) -> Array:
         return np.vstack([self.states[0] + self._problem.lift(self.mu), self.states[1:]])
 

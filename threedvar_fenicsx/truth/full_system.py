@@ -14,6 +14,7 @@ from ..core.sensor_layout import SensorLayout
 from ..distributed.parallel import agreed
 from ..inference.fit import Fit
 from ..inference.metric import Metric
+from ..inference.response import Response
 from ..inference.system import Setting
 from ..inference.weighting import Data, Weighting
 from ..model.outputs import Outputs, assemble_outputs
@@ -47,7 +48,9 @@ class TruthSystem:
         fieldsplit: The solver for the whole optimality system, or None to eliminate the state.
     """
 
-    is_local = False
+    is_local = is_portable = False
+    stack_size = 1
+    caveat: str | None = None
 
     def __init__(
         self,
@@ -63,6 +66,8 @@ class TruthSystem:
         output_map, output_terms = assemble_outputs(model, outputs)
         self.box, self.output_names = problem.box, output_map.names
         self.sensors: SensorLayout = sensors
+        self.is_first = problem.comm.rank == 0
+        self.has_field_correction = problem.U.function_space is not None
         options, self.fieldsplit = options or {}, None
         if is_nested:
             state_options = block_options(options, "y")
@@ -106,6 +111,13 @@ class TruthSystem:
                 "here. Use a coarser correction space, or std."
             )
         return TruthResponse(self.parts, mu, complete=True)
+
+    def covered(self, mu: Array) -> dict[str, float]:
+        share = 1.0 if fits_densely(self.problem) or self.respond(mu).complete else math.nan
+        return {"state": share, "correction": share}
+
+    def errors(self, response: Response, data: Data, weights: Array) -> None:
+        return None
 
     def as_correction(self, values: Array) -> Array | fem.Function:
         U = self.problem.U

@@ -1,0 +1,1 @@
+"""The Bayesian answer: priors, the evidence, and the posterior with its checks."""

@@ -66,6 +66,9 @@ def test_sweeps_outputs_and_estimates():
         assert_allclose(sweep.output_bounds["heat"][index], alone.output_bounds["heat"], rtol=0.1)
     for problem in (truth, rom):
         assert problem.estimate(readings, lam=1e9).mu == pytest.approx(mu, rel=1e-4)
+    small = rom.condense(readings, lam=100, tol=1e-6, training=16)
+    state = small.reconstruct(small.solve(readings, mu=mu, lam=100)).state
+    assert_allclose(state.x.array, truth.solve(readings, mu=mu, lam=100).state.x.array, rtol=1e-4)
 
 
 @pytest.mark.parametrize("kind", ["vector", "components", "mixed", "pair"])

@@ -137,7 +137,7 @@ def test_the_paraview_file_has_the_field(kind, shared_path):
     values = field.point_data["state"].reshape(len(expected), -1)[:, component]
     assert_allclose(values, expected, atol=1e-10 * abs(expected).max())
     assert len(field.cells[0]) == len(whole.V.dofmap.list) and "state_std" in field.point_data
-    assert (shared_path / "out_correction.vtu").exists() == (kind is zoo.domain_field)
+    assert "correction" in meshio.read(shared_path / "out_correction.vtu").point_data
 
 
 @pytest.fixture

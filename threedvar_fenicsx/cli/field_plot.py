@@ -19,7 +19,12 @@ def draw_field(
     figure: Figure, place: SubplotSpec, drawing: Drawing, values: Array, sensors: SensorLayout
 ) -> None:
     """A curve in 1D, a map in 2D, and otherwise the mesh's nodes as coloured dots."""
-    title = "state" if values.shape[1] == 1 else "magnitude of the state"
+    title = "state"
+    if drawing.parts:  # which have different units, so the first stands for all
+        name, values = next(iter(drawing.split(values).items()))
+        title = f"state's part {name}" if name.isdigit() else name
+    if values.shape[1] > 1:
+        title = f"magnitude of the {title}"
     field = values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1)
     points = drawing.points
     positions = np.pad(sensors.positions, [(0, 0), (0, 3 - sensors.positions.shape[1])])

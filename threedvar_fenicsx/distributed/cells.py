@@ -73,6 +73,11 @@ class Cells:
         values = table @ self.nodes[cells]
         return values[0], np.moveaxis(values[1:], 0, -2)
 
+    def at_reference(self, reference: Array) -> tuple[Array, Array]:
+        """Likewise for the same reference points in all cells."""
+        values = tabulate(self.element, 1, reference)[:, None] @ self.nodes
+        return values[0], np.moveaxis(values[1:], 0, -2)
+
     def bulges(self, cells: Indices) -> Array:
         """How far each cell's nodes lie from where they would be if its sides were straight."""
         straight = basix.create_element(basix.ElementFamily.P, self.kind, 1)
@@ -151,27 +156,3 @@ def cell_labels(domain: mesh.Mesh, ghosts: bool = False) -> Indices:
 def scalar_parts(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
     """The subspaces of a vector-valued or mixed space, down to those that have no subspaces."""
     return [leaf for i in range(V.num_sub_spaces) for leaf in scalar_parts(V.sub(i))] or [V]
-
-
-def is_scalar_lagrange(V: fem.FunctionSpace) -> bool:
-    """Whether the basis on every cell is that of the reference cell."""
-    return not V.value_shape and not V.element.needs_dof_transformations
-
-
-def scalar_basis(
-    V: fem.FunctionSpace, component: int | None
-) -> tuple[basix.finite_element.FiniteElement, Indices]:
-    """The Basix element of one component of a Lagrange space, and its entries on each cell."""
-    if not isinstance(V, fem.FunctionSpace) or len(V.component()):
-        raise ValueError("Sensors need the state's function space; choose a part by component=.")
-    parts = scalar_parts(V)
-    if component is None and len(parts) == 1:
-        component = 0
-    if not isinstance(component, int | np.integer) or not 0 <= component < len(parts):
-        raise ValueError(
-            f"component must be one of {list(range(len(parts)))} for this space, not {component!r}."
-        )
-    part = parts[component]
-    if not is_scalar_lagrange(part):
-        raise ValueError("Point and Gaussian sensors need Lagrange elements. Use FormSensors.")
-    return part.element.basix_element, np.array(part.dofmap.list)

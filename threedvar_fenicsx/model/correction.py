@@ -15,7 +15,7 @@ from ufl.core.expr import Expr
 from ..core.arrays import EPS, Array, first_dependent
 from ..distributed.parallel import collectively, require_same, total
 from ..distributed.space import Space, dense_matrix, is_symmetric
-from .forms import as_expression, require_form
+from .forms import as_expression, require_form, snapshot_of
 from .operators import Operator, assemble_matrix, assemble_row
 from .parameter import Parameter, Weights, refuse_parameters
 
@@ -67,6 +67,13 @@ class Correction:
         return f"<Correction spanned by {len(self.space)} {noun}>"
 
 
+class Expressions(NamedTuple):
+    """The expressions that span U, with copies of their Functions, and the form b."""
+
+    modes: list[Expr]
+    form: ufl.Form
+
+
 class AssembledCorrection(NamedTuple):
     """U and b. For expressions, U has an orthonormal basis, with these ``coefficients`` in them."""
 
@@ -92,6 +99,8 @@ class ModeCorrection:
         require_form(self.product, 0, "The correction's product(u, w)")
         refuse_parameters(self.product, "A correction mode or the correction's product")
         self._compile = partial(fem.form, entity_maps=correction.entity_maps)
+        copies = snapshot_of(*modes)
+        self.expressions = Expressions([ufl.replace(mode, copies) for mode in modes], self.form)
 
     def assemble(self, parameters: Sequence[Parameter]) -> AssembledCorrection:
         count = len(self._weights[0].value)
@@ -139,6 +148,8 @@ class ModeCorrection:
 
 class FunctionSpaceCorrection:
     """A finite-element space of corrections."""
+
+    expressions = None
 
     def __init__(self, correction: Correction, V: fem.FunctionSpace) -> None:
         self._space = cast(fem.FunctionSpace, correction.space)

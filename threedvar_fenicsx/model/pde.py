@@ -15,7 +15,7 @@ from ..core.parameters import ParameterBox
 from ..core.text import describe
 from ..distributed.parallel import collectively, prepare_process
 from ..distributed.space import Space, dense_matrix, is_symmetric, symmetric_part
-from .correction import Correction, prepare
+from .correction import Correction, Expressions, prepare
 from .dirichlet import (
     BoundaryValues,
     Condition,
@@ -43,7 +43,8 @@ class AssembledModel:
     Attributes:
         symbols: The parameters as they stand in the forms, in the order of ``box``.
         boundary: The Dirichlet values.
-        mode_coefficients: For a span of expressions, U's orthonormal basis in terms of them.
+        modes: The expressions that span U, unless it is a function space.
+        mode_coefficients: U's orthonormal basis in terms of them.
         mode_roundoff: The relative error of that basis.
     """
 
@@ -55,6 +56,7 @@ class AssembledModel:
     b: Operator
     f: Operator
     boundary: BoundaryValues
+    modes: Expressions | None
     mode_coefficients: Array | None
     mode_roundoff: float
     has_default_product: bool
@@ -76,10 +78,13 @@ class Model:
         product: The inner product of the state space Y, in which the misfit and the errors are
             measured. By default it is the symmetric part of ``a`` at the centre of the parameters.
         mass: The form m, symmetric and positive semidefinite. It acts only with a timeline.
+        parts: For a mixed element, a name for each part, such as ``["velocity", "pressure"]``.
+            Pictures use them; by default the parts are numbered.
 
     Attributes:
         function_space: The space of the state.
         parameters: The names and ranges of the parameters in the forms.
+        parts: The names that were given.
     """
 
     def __init__(
@@ -91,6 +96,7 @@ class Model:
         bcs: Sequence[Condition] = (),
         product: ufl.Form | None = None,
         mass: ufl.Form | None = None,
+        parts: Sequence[str] = (),
     ) -> None:
         require_real_scalars()
         prepare_process()
@@ -98,6 +104,7 @@ class Model:
             V = self.function_space = _space_of(a, 2, "a")
             if not isinstance(correction, Correction):
                 raise ValueError("correction must be a Correction(space, b=..., product=...).")
+            self.parts = _checked_parts(V, parts)
             prepared = prepare(correction, V)
             forms = {"a": a, "b(u, v)": prepared.form}
             if has_source := not _is_zero(f):
@@ -156,6 +163,7 @@ class Model:
             b=B,
             f=F,
             boundary=boundary,
+            modes=prepared.expressions,
             mode_coefficients=mode_coefficients,
             mode_roundoff=mode_roundoff,
             has_default_product=is_energy,
@@ -178,6 +186,18 @@ class Model:
                 "terms": f"a: {terms(parts.a)}, b: {terms(parts.b)}, f: {terms(parts.f)}",
             },
         )
+
+
+def _checked_parts(V: fem.FunctionSpace, parts: Sequence[str]) -> tuple[str, ...]:
+    count = V.num_sub_spaces if V.ufl_element().is_mixed else 0
+    is_list = isinstance(parts, list | tuple) and all(isinstance(p, str) and p for p in parts)
+    if not is_list or (parts and not len(parts) == len(set(parts)) == count):
+        raise ValueError(
+            f"parts must be a list of {count} different names, one per part of the mixed element."
+            if count
+            else "parts names the parts of a mixed element, but the state has none. Leave it out."
+        )
+    return tuple(parts)
 
 
 def _require_finite(name: str, coefficients: Coefficients, box: ParameterBox) -> None:

@@ -34,6 +34,7 @@ from .best_seen import best_seen, fill_with_best_seen
 from .first_corrections import given_corrections, strongest_corrections
 from .interpolation import make_affine
 from .mesh_fields import DistributedField
+from .mode_fields import MeshModes
 from .placement import Placement, place
 from .projector import Projector
 from .stability_factors import lower_bound
@@ -286,16 +287,18 @@ class Build:
         return contents._replace(report=replace(report, waste=waste))
 
     def _contents(self, report: Report, with_fields: bool) -> Contents:
-        problem, projector, states = self.problem, self.projector, None
+        problem, projector, states, modes = self.problem, self.projector, None, None
         projection = projector.projection(self.coercivity, self.observation, self.outputs)
         basis = in_user_terms(problem, projector.corrections.rows)
         corrections = Field(basis, basis[:0])
         if with_fields:
             projector.release()
             V, U = self.model.function_space, problem.U.function_space
-            states = DistributedField.from_owned(V, projector.basis.rows, problem.lifts)
-            corrections = (
-                corrections if U is None else DistributedField.from_owned(U, basis, basis[:0])
-            )
+            rows, names = projector.basis.rows, self.model.parts
+            states = DistributedField.from_owned(V, rows, problem.lifts, names)
+            if U is not None:
+                corrections = DistributedField.from_owned(U, basis, basis[:0])
+            if expressions := self.model.assembled.modes:
+                modes = MeshModes(expressions=expressions, space=V)
         sensors = self.observation.sensors
-        return Contents(projection, sensors, corrections, states, report, self.placement)
+        return Contents(projection, sensors, corrections, states, report, self.placement, modes)

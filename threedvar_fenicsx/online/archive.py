@@ -18,7 +18,7 @@ from ..core.sensor_layout import SensorLayout
 from ..inference.metric import NormBound, SensorNorms
 from . import container
 from .contents import Contents
-from .fields import Drawing, Field
+from .fields import CellMaps, Drawing, Field, Modes
 from .lower_bounds import (
     Coercivity,
     GivenExpression,
@@ -47,7 +47,8 @@ _COERCIVITY = {
 }
 _THETAS = ("theta_a", "theta_b", "theta_f", "theta_g")
 _GRAM_ROUNDOFF = 1e-4  # by which that of dependent sensors may fall short of semidefinite
-_DRAWING = {"points": "p3", "cells": "cn:p", "entries": "ce:D", "shape": "env"}
+_DRAWING = {"points": "p3", "cells": "cn:p", "entries": "ce:D", "shape": "enr"}
+_CELL_MAPS = {"turns": "kee", "orientations": "c:k", "piola": "cmrv"}
 
 
 def write(path: FilePath, contents: Contents) -> None:
@@ -92,13 +93,21 @@ def write(path: FilePath, contents: Contents) -> None:
                 f"{name}.{index}.fields": block.fields,
                 f"{name}.{index}.mixing": block.mixing,
             }
-    for name, field in (("corrections", contents.corrections), ("states", contents.states)):
-        metadata[name] = field and {"cell_type": field.drawing and field.drawing.cell_type}
-        if field:
-            arrays |= {f"{name}.basis": field.basis, f"{name}.offsets": field.offsets}
-        if field and field.drawing:
-            arrays |= {f"{name}.{part}": getattr(field.drawing, part) for part in _DRAWING}
+    fields = {"corrections": contents.corrections, "states": contents.states}
+    for name, field in (fields | {"modes": contents.modes and contents.modes.field}).items():
+        metadata[name], parts = _field_entries(field) if field else (None, {})
+        arrays |= {f"{name}.{part}": array for part, array in parts.items()}
     container.write(path, metadata, arrays)
+
+
+def _field_entries(field: Field) -> tuple[dict[str, object], dict[str, Any]]:
+    """A field's metadata and arrays."""
+    arrays = {"basis": field.basis, "offsets": field.offsets}
+    if (drawing := field.drawing) is None:
+        return {"cell_type": None}, arrays
+    arrays |= {part: getattr(drawing, part) for part in _DRAWING}
+    arrays |= drawing.maps._asdict() if drawing.maps else {}
+    return {"cell_type": drawing.cell_type, "parts": drawing.parts}, arrays
 
 
 def read(path: FilePath) -> Contents:
@@ -187,11 +196,23 @@ class _Reader:
 
     def field(self, name: str, rows: int, lifts: int) -> Field:
         sizes, drawing = {"R": rows, "g": lifts, "3": 3}, None
-        basis = self.array(f"{name}.basis", "RD", sizes)
-        if (cell_type := self.metadata[name]["cell_type"]) is not None:
-            parts = {part: self.array(f"{name}.{part}", x, sizes) for part, x in _DRAWING.items()}
-            drawing = Drawing(cell_type=int(cell_type), **parts)
+        # A mode may be singular at a node.
+        basis = self.array(f"{name}.basis", "RD", sizes, finite=name != "modes")
+        if self.metadata[name]["cell_type"] is not None:
+            drawing = self.drawing(name, sizes)
         return Field(basis, self.array(f"{name}.offsets", "gD", sizes), drawing)
+
+    def drawing(self, name: str, sizes: dict[str, int]) -> Drawing:
+        def arrays(axes: dict[str, str]) -> dict[str, Any]:
+            return {part: self.array(f"{name}.{part}", x, sizes) for part, x in axes.items()}
+
+        entry, plain = self.metadata[name], arrays(_DRAWING)
+        maps = CellMaps(**arrays(_CELL_MAPS)) if f"{name}.turns" in self.arrays else None
+        parts = tuple((str(part), int(width)) for part, width in entry.get("parts", ()))
+        is_split = not parts or sum(width for _, width in parts) == sizes.get("v", sizes["r"])
+        if not is_split or sizes.get("m", 1) not in (1, sizes["n"]):
+            raise ValueError(f"the sizes of {name} disagree")
+        return Drawing(cell_type=int(entry["cell_type"]), maps=maps, parts=parts, **plain)
 
     def contents(self) -> Contents:
         metadata, outputs = self.metadata, self.metadata["outputs"]
@@ -225,6 +246,9 @@ class _Reader:
             Report(**metadata["report"]),
             metadata["placement"] and PlacementReport(**metadata["placement"]),
         )
+        if metadata.get("modes"):
+            modes = self.field("modes", contents.corrections.basis.shape[1], 0)
+            contents = contents._replace(modes=Modes(modes))
         repr((contents.report, contents.placement))  # fails on values of the wrong kind
         return contents
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from ..core.sensor_layout import SensorLayout
-from .fields import Field
+from .fields import Field, Modes
 from .projection import Projection
 from .report import PlacementReport, Report
 
@@ -17,6 +17,7 @@ class Contents(NamedTuple):
     states: Field | None
     report: Report
     placement: PlacementReport | None
+    modes: Modes | None = None
 
     def state_field(self) -> Field:
         """The basis of the state, which a model need not have."""
@@ -34,4 +35,5 @@ class Contents(NamedTuple):
                 "Use rom.save(path): the model that load(path) gives can be."
             )
         states = self.states if self.states and self.states.is_plain else None
-        return self._replace(sensors=self.sensors.portable(), states=states)
+        modes = self.modes if self.modes and self.modes.is_plain else None
+        return self._replace(sensors=self.sensors.portable(), states=states, modes=modes)

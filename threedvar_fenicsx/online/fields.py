@@ -1,12 +1,30 @@
 """How coordinates in a reduced basis become something to look at."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from ..core.arrays import Array, Indices
+
+#: Functions by name, each with a row per point of a drawing and a column per component.
+type PointData = Mapping[str, Array]
+
+
+class CellMaps(NamedTuple):
+    """How each cell's basis differs from the reference cell's, as on H(curl) and H(div) elements.
+
+    Attributes:
+        turns: For each orientation that occurs, the basis in terms of the reference basis.
+        orientations: Which of them each cell has.
+        piola: For each cell and node, the matrix from a reference value (a row) to the real one.
+            One node stands for all where the cells are affine.
+    """
+
+    turns: Array
+    orientations: Indices
+    piola: Array
 
 
 class Drawing(NamedTuple):
@@ -17,7 +35,10 @@ class Drawing(NamedTuple):
         cells: The nodes of each cell, in VTK's order.
         cell_type: VTK's number for the cell.
         entries: For each cell, its entries in a function's vector.
-        shape: The value of each of those basis functions, per node and component.
+        shape: The value of each of those basis functions on the reference cell, per node and
+            component.
+        maps: None if every cell has those values.
+        parts: For a mixed space, each part's name and number of components.
     """
 
     points: Array
@@ -25,12 +46,31 @@ class Drawing(NamedTuple):
     cell_type: int
     entries: Indices
     shape: Array
+    maps: CellMaps | None = None
+    parts: tuple[tuple[str, int], ...] = ()
 
     def at_points(self, vector: Array) -> Array:
         """A function's values, with one row per point."""
-        values = np.zeros((len(self.points), self.shape.shape[-1]))
-        values[self.cells] = np.tensordot(vector[self.entries], self.shape, 1)
+        on_cells = self.on_cells(vector[self.entries])
+        values = np.zeros((len(self.points), on_cells.shape[-1]))
+        values[self.cells] = on_cells
         return values
+
+    def on_cells(self, weights: Array, cells: Indices | slice = slice(None)) -> Array:
+        """Values by cell, node and component, for a row of weights of each cell's basis."""
+        if self.maps is None:
+            return np.tensordot(weights, self.shape, 1)
+        turned, orientations = np.empty_like(weights), self.maps.orientations[cells]
+        for orientation in np.unique(orientations):
+            is_such = orientations == orientation
+            turned[is_such] = weights[is_such] @ self.maps.turns[orientation]
+        reference = np.tensordot(turned, self.shape, 1)
+        return (reference[:, :, None] @ self.maps.piola[cells])[:, :, 0]
+
+    def split(self, values: Array) -> dict[str, Array]:
+        """The columns of each part of a mixed space."""
+        ends = np.cumsum([width for _, width in self.parts], dtype=int)
+        return dict(zip(dict(self.parts), np.hsplit(values, ends), strict=False))
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,16 +94,42 @@ class Field:
 
     def own(self, vectors: Array) -> Self:
         """The field with other rows in place of its basis."""
-        return replace(self, basis=vectors, offsets=vectors[:0])
+        return replace(self, basis=vectors)
+
+    def at_points(self, rows: Array) -> Array:
+        """Each row's values at this process's points, by point and component."""
+        assert self.drawing is not None
+        return np.array([self.drawing.at_points(row) for row in rows])
 
     def gathered(self) -> "Field | None":
         """All of the field, for the one process that writes files."""
         return self
+
+    def gathered_values(self, values: PointData) -> tuple[Drawing, PointData] | None:
+        """The whole drawing and the values at all its points, for that process."""
+        assert self.drawing is not None
+        return self.drawing, values
 
     def once(self, action: Callable[[], None]) -> None:
         """Run ``action`` on the process that writes files."""
         action()
 
     def is_saved_by_default(self) -> bool:
-        """Whether the field can be drawn, and is small enough to go into every file."""
+        """Whether the field is small enough to go into every file."""
         return True
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """The expressions that span a correction, drawn where they act.
+
+    Attributes:
+        field: A row of nodal values for each, if this process holds them.
+    """
+
+    is_plain: ClassVar[bool] = True
+    field: Field | None = None
+
+    def gathered(self) -> Field | None:
+        """The field, for the one process that writes files."""
+        return self.field

@@ -1,7 +1,6 @@
 """The reduced model."""
 
 import warnings
-from pathlib import Path
 from typing import NamedTuple, overload
 
 import numpy as np
@@ -16,16 +15,17 @@ from ..core.text import describe, numbers
 from ..inference.arguments import known_sets, measured
 from ..inference.assimilator import Problem
 from ..inference.regularisation import Lam, setting_at
+from ..inference.response import Response
 from ..inference.spans import Span, error_rows, pair_beta
 from ..inference.system import Setting
 from . import archive
 from .batch import SolutionBatch
 from .condense import condensed
 from .contents import Contents
-from .fields import Field
+from .fields import Modes
 from .reduced_system import ReducedSystem
 from .solution import ReducedSolution, nodal_vectors
-from .vtu import write_vtu
+from .vtu import write_correction, write_field
 
 
 class ReducedStability(NamedTuple):
@@ -229,29 +229,32 @@ class ReducedModel(Problem[ReducedSystem, ReducedSolution]):
             fields = contents.states is not None and contents.states.is_saved_by_default()
         states = contents.state_field().gathered() if fields else None
         corrections = contents.corrections.gathered()
+        modes = Modes(contents.modes.gathered()) if fields and contents.modes else None
 
         def write() -> None:
             assert corrections is not None
-            archive.write(path, contents._replace(corrections=corrections, states=states))
+            whole = contents._replace(corrections=corrections, states=states, modes=modes)
+            archive.write(path, whole)
 
         (contents.states or contents.corrections).once(write)
 
     def write_vtu(self, path: FilePath, solution: ReducedSolution) -> None:
         """Write the fields for ParaView. Collective for a model on a mesh.
 
-        The file has the state, the adjoint and, with ``noise``, the state's standard deviation. A
-        correction in a function space goes beside it, to ``<name>_correction.vtu``.
+        The file has the state, the adjoint and, with ``noise``, the state's standard deviation;
+        for a mixed element also each of their parts, as ``state_<part>``. The correction goes
+        beside it, to ``<name>_correction.vtu``.
         """
-        vectors, corrections = (
-            nodal_vectors(self.system, solution),
-            self.system.contents.corrections,
-        )
+        vectors, field = nodal_vectors(self.system, solution), self.system.contents.state_field()
+        values = dict(zip(vectors, field.at_points(np.array([*vectors.values()])), strict=True))
         if solution.has_noise:
-            vectors["state_std"] = solution.std.of(lambda response: response.nodal_states())
-        _draw(Path(path), self.system.contents.state_field(), vectors)
-        if not corrections.is_plain or corrections.drawing:
-            beside = Path(path).with_name(f"{Path(path).stem}_correction.vtu")
-            _draw(beside, corrections, {"correction": solution.u @ corrections.basis})
+
+            def table(response: Response) -> Array:
+                return field.at_points(rows := response.nodal_states()).reshape(len(rows), -1)
+
+            values["state_std"] = solution.std.of(table).reshape(values["state"].shape)
+        write_field(path, field, values)
+        write_correction(path, self.system.contents, solution.u)
 
     def _solution(self, setting: Setting) -> ReducedSolution:
         return ReducedSolution(self.system, setting)
@@ -269,13 +272,3 @@ class ReducedModel(Problem[ReducedSystem, ReducedSolution]):
         }
         lines |= self.report.summary() | (self.placement.summary() if self.placement else {})
         return describe("ReducedModel", lines)
-
-
-def _draw(path: Path, field: Field, vectors: dict[str, Array]) -> None:
-    whole = field.own(np.array(list(vectors.values()))).gathered()
-
-    def write() -> None:
-        assert whole is not None and whole.drawing is not None
-        write_vtu(path, whole.drawing, dict(zip(vectors, whole.basis, strict=True)))
-
-    field.once(write)

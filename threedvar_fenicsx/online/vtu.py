@@ -1,23 +1,53 @@
 """Writing fields for ParaView, with no finite-element library."""
 
 import base64
-from collections.abc import Mapping
-from typing import Any
+from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.arrays import Array, Indices
 from ..core.files import FilePath, atomic_write
-from .fields import Drawing
+from .contents import Contents
+from .fields import Drawing, Field, PointData
 
 # Its node order changed with version 2.2 of the format, which not every reader knows.
 _LAGRANGE_HEXAHEDRON = 72
 _TYPES = {"Float64": "<f8", "Int64": "<i8", "UInt8": "u1"}
 
 
-def write_vtu(path: FilePath, drawing: Drawing, vectors: Mapping[str, Array]) -> None:
-    """An unstructured grid with the named finite-element vectors as point data."""
+def write_field(path: FilePath, field: Field, values: PointData) -> None:
+    """A file with values as ``field.at_points`` gives them. Collective for a field on a mesh."""
+    whole = field.gathered_values(values)
+
+    def write() -> None:
+        assert whole is not None
+        _write_grid(path, *whole)
+
+    field.once(write)
+
+
+def write_correction(beside: FilePath, contents: Contents, u: Array) -> None:
+    """The correction with these coordinates, to ``<name>_correction.vtu``, if it can be drawn."""
+    beside, field = Path(beside), contents.corrections
+    if beside.exists() and not beside.is_file():  # nothing can stand beside a pipe
+        return
+    path, vector = beside.with_name(f"{beside.stem}_correction.vtu"), u @ field.basis
+    if field.drawing or not field.is_plain:
+        write_field(path, field, {"correction": field.at_points(vector[None])[0]})
+    elif contents.modes:
+        modes = contents.modes.gathered()
+
+        def write() -> None:
+            if modes and modes.drawing:
+                values = modes.drawing.at_points(vector @ modes.basis)
+                _write_grid(path, modes.drawing, {"correction": values})
+
+        contents.state_field().once(write)
+
+
+def _write_grid(path: FilePath, drawing: Drawing, functions: PointData) -> None:
+    """An unstructured grid. A function of a mixed space is there part by part, and whole."""
     add = ElementTree.SubElement
     count, nodes = drawing.cells.shape
     root = ElementTree.Element(
@@ -34,8 +64,12 @@ def write_vtu(path: FilePath, drawing: Drawing, vectors: Mapping[str, Array]) ->
     _add_array(cells, "connectivity", "Int64", drawing.cells.ravel())
     _add_array(cells, "offsets", "Int64", nodes * np.arange(1, count + 1))
     _add_array(cells, "types", "UInt8", np.full(count, drawing.cell_type))
-    for name, vector in vectors.items():
-        values = drawing.at_points(vector)
+    parts = {
+        f"{name}_{part}": columns
+        for name, values in functions.items()
+        for part, columns in drawing.split(values).items()
+    }
+    for name, values in {**parts, **functions}.items():
         if values.shape[1] == 2:  # ParaView's vectors have three components
             values = np.pad(values, [(0, 0), (0, 1)])
         _add_array(data, name, "Float64", values[:, 0] if values.shape[1] == 1 else values)
@@ -43,7 +77,7 @@ def write_vtu(path: FilePath, drawing: Drawing, vectors: Mapping[str, Array]) ->
         ElementTree.ElementTree(root).write(stream, xml_declaration=True, encoding="utf-8")
 
 
-def _add_array(parent: ElementTree.Element, name: str, kind: str, values: Any) -> None:
+def _add_array(parent: ElementTree.Element, name: str, kind: str, values: Array | Indices) -> None:
     element = ElementTree.SubElement(parent, "DataArray", type=kind, Name=name, format="binary")
     if values.ndim > 1:
         element.set("NumberOfComponents", str(values.shape[1]))

@@ -1,11 +1,12 @@
 """The model at one parameter, as an affine map from the correction to what is observed."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Array, Numbers, thin_svd
+from ..core.arrays import Array, Numbers, thin_svd, times
 from .metric import Metric
 
 #: Below this relative size a singular value is round-off, and β_T counts as zero.
@@ -98,3 +99,29 @@ class Response(ABC):
             beta_T=float(beta) if beta > RANK_TOLERANCE else 0.0,
             rank=rank,
         )
+
+
+class Table(NamedTuple):
+    """A response's table in two parts, of which either may be a stack: row 0, and the others."""
+
+    uncorrected: Array
+    effects: Array
+
+    def at(self, u: Array) -> Array:
+        """The values for rows of corrections."""
+        return self.uncorrected + times(u, self.effects)
+
+
+class Responses(NamedTuple):
+    """The response to the source and that to the corrections, at some rows of parameters.
+
+    They are one object, unless the parameters change only the source.
+    """
+
+    source: Response
+    effects: Response
+
+    def table(self, of: Callable[[Response], Array]) -> Table:
+        whole = of(self.effects)
+        first = whole if self.source is self.effects else of(self.source)
+        return Table(first[..., 0, :], whole[..., 1:, :])

@@ -7,10 +7,21 @@ from typing import Literal, NamedTuple, Protocol
 from ..core.arrays import Array, Function
 from ..core.parameters import ParameterBox
 from ..core.sensor_layout import SensorLayout
-from .response import Errors, Response
+from .response import Errors, Response, Responses
 from .weighting import Data
 
 type Cost = Literal["objective", "readings", "misfit"]
+
+
+class Coverage(NamedTuple):
+    """How far some corrections account for a field's prior variance, over all its nodes.
+
+    Attributes:
+        missed: The mean variance per node and per unit λ that the rest of U adds.
+    """
+
+    share: float
+    missed: float
 
 
 class System(Protocol):
@@ -46,11 +57,17 @@ class System(Protocol):
     def respond_to_all(self, mu: Array) -> Response:
         """The response to all of U, for when :meth:`respond` gives less."""
 
-    def covered(self, mu: Array) -> dict[str, float]:
-        """The share of the prior variance of state and correction that those responses hold."""
+    def shares_effects(self, mu: Array) -> bool:
+        """Whether the corrections have the same effects at all these rows of parameters."""
 
-    def errors(self, response: Response, data: Data, weights: Array) -> Errors | None:
-        """For one of its responses and rows of weights on it; None for the truth itself."""
+    def respond_to_source(self, mu: Array) -> Response:
+        """A cheap response, for its row 0 alone."""
+
+    def coverage(self, mu: Array) -> dict[str, Coverage]:
+        """For the fields whose spread leaves out a part of U; NaN where that is not known."""
+
+    def errors(self, responses: Responses, data: Data, u: Array) -> Errors | None:
+        """For its own responses and rows of corrections in their basis; None for the truth."""
 
     def as_correction(self, values: Array) -> Array | Function:
         """A combination of :meth:`Response.corrections` as users see it."""

@@ -25,12 +25,14 @@ from ..online.fields import Field
 from ..online.reduced_system import ReducedSystem
 from ..online.report import PlacementReport, Report
 from ..truth.correction_basis import in_user_terms, whole_basis
+from ..truth.coverage import coverage
 from ..truth.discretisation import Discretisation, Forward
 from ..truth.full_system import TruthSystem
 from ..truth.linear import SolverKind
 from ..truth.observation import Functionals, Observation
 from .bases import ROUNDOFF, Adjoints, Corrections, Points, Stage, States
 from .best_seen import best_seen, fill_with_best_seen
+from .felt_by_outputs import add_felt_by_outputs
 from .first_corrections import given_corrections, strongest_corrections
 from .interpolation import make_affine
 from .mesh_fields import DistributedField
@@ -187,6 +189,8 @@ class Build:
 
         for attempt in range(_ROUNDS + 1):
             for stage in stages:
+                if attempt == 0 and stage is states and not is_U_fixed:
+                    self._serve_outputs()
                 # Unless U_R grows, the states' first run above stands.
                 has_run = attempt == 0 and stage is states and is_U_fixed
                 if not has_run and not shortfalls.get(stage.name):
@@ -250,6 +254,14 @@ class Build:
             self.warnings.append(f"tol = {tol:g} was not reached: {shortfall}.")
         return contents
 
+    def _serve_outputs(self) -> None:
+        terms = self.outputs[1]
+        if not add_felt_by_outputs(self.projector, self.forward, terms, self.tol, self.max_size):
+            self.warnings.append(
+                "U_R has no room for all that the outputs feel, so a posterior understates their "
+                "spread. Raise max_size, or name fewer outputs."
+            )
+
     def _require_a_state(self) -> None:
         if not len(self.projector.basis):
             self.projector.add_states(self.problem.Y.scramble[None])
@@ -277,6 +289,10 @@ class Build:
                 f"tol = {self.tol:g} holds on the training set, but fresh parameters give "
                 f"{report.reached:.1e}. Use more training points."
             )
+        if not self.projector.is_complete:
+            centre, basis = self.problem.box.centre, self.projector.corrections.rows
+            found = coverage(self.problem, self.forward, centre, basis)
+            report = replace(report, coverage=dict(found))
         contents = self._contents(report, with_fields=True)
         waste = why_it_does_not_pay(self.problem, contents.projection)
         if waste and len(self.projector.basis) >= LARGE_SIZE:

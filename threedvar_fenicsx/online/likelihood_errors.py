@@ -2,14 +2,15 @@
 
 import math
 
-from ..core.arrays import Array, combination_norms, combine, frobenius, row_norms
+from ..core.arrays import Array, combine, frobenius, row_norms, times
 from ..inference.response import Errors
 from ..inference.weighting import Data
 from .coordinates import ReducedFit
+from .reduced_response import ReducedResponse
 
 
-def likelihood_errors(fit: ReducedFit, data: Data, weights: Array) -> Errors:
-    """For the corrections in rows of weights, in the symbols of :mod:`.bounds`:
+def likelihood_errors(source: ReducedResponse, fit: ReducedFit, data: Data, u: Array) -> Errors:
+    """For a response to the source and rows of corrections, in the symbols of :mod:`.bounds`:
 
         σ = ε_W r_y + γ_W δ_y / α + δ_d,    ε_⊥ = ‖P B_Rᵀ p_R‖ + γ_⊥ ‖R_W‖ / α.
 
@@ -17,9 +18,10 @@ def likelihood_errors(fit: ReducedFit, data: Data, weights: Array) -> Errors:
     """
     response, gains = fit.response, fit.gains
     constants, projection = response.constants, response.projection
-    r_y = combination_norms(weights, response.factor.state_residuals)
-    y, u = combination_norms(weights, response.states), row_norms(weights[:, 1:])
-    delta_y = constants.slack_a * y + constants.slack_b * u + constants.slack_f
+    residuals = times(u, response.factor.state_residuals[..., 1:, :])
+    r_y = row_norms(source.factor.state_residuals[..., 0, :] + residuals)
+    y = row_norms(source.states[..., 0, :] + times(u, response.states[..., 1:, :]))
+    delta_y = constants.slack_a * y + constants.slack_b * row_norms(u) + source.constants.slack_f
     sigma = gains.eps_W * r_y + gains.gamma_W / gains.alpha * delta_y
     outside = 0.0
     if projection.residual_u is not None:
@@ -32,4 +34,5 @@ def likelihood_errors(fit: ReducedFit, data: Data, weights: Array) -> Errors:
         gamma = constants.gamma_outside + constants.slack_b
         outside = math.sqrt(fit.metric.count) * gains.gamma_W * gamma / gains.alpha
     relative = fit.metric.whole.relative_error + projection.roundoff
-    return Errors(sigma + fit.innovation_roundoff(data), gains.eps_Q, outside, relative)
+    delta_d = ReducedFit(source, fit.metric, fit.lam).innovation_roundoff(data)
+    return Errors(sigma + delta_d, gains.eps_Q, outside, relative)

@@ -3,12 +3,13 @@
 import hashlib
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 from ..core.arrays import Array, Function
 from ..core.recent import Recent
-from ..inference.response import Errors, Response
-from ..inference.system import Setting
+from ..inference.response import Errors, Responses
+from ..inference.system import Coverage, Setting
 from ..inference.weighting import Data, Weighting
 from .contents import Contents
 from .coordinates import Coordinates, ReducedFit
@@ -56,13 +57,30 @@ class ReducedSystem:
             "the truth problem's posterior_std."
         )
 
-    def covered(self, mu: Array) -> dict[str, float]:
-        share = 1.0 if self.projection.is_complete else math.nan
-        return {"state": share, "correction": share}
+    def shares_effects(self, mu: Array) -> bool:
+        data = self.projection
+        tables = (theta(mu) for theta in (data.theta_a, data.theta_b, data.output_map.coefficients))
+        return all((table == table[0]).all() for table in tables)
 
-    def errors(self, response: Response, data: Data, weights: Array) -> Errors:
-        assert isinstance(response, ReducedResponse)
-        return likelihood_errors(ReducedFit(response, data.metric, 1.0), data, weights)
+    def respond_to_source(self, mu: Array) -> ReducedResponse:
+        return ReducedResponse(self._with_one_correction, mu)
+
+    @cached_property
+    def _with_one_correction(self) -> Contents:
+        data, field = self.projection, self.contents.corrections
+        narrow = replace(data, b=data.b[:, :1].copy(), residual_b=data.residual_b[:, :1].copy())
+        return self.contents._replace(projection=narrow, corrections=field.own(field.basis[:1]))
+
+    def coverage(self, mu: Array) -> dict[str, Coverage]:
+        if self.projection.is_complete:
+            return {}
+        known = self.contents.report.coverage or {"state": (math.nan, math.nan)}
+        return {name: Coverage(*numbers) for name, numbers in known.items()}
+
+    def errors(self, responses: Responses, data: Data, u: Array) -> Errors:
+        source, effects = responses
+        assert isinstance(source, ReducedResponse) and isinstance(effects, ReducedResponse)
+        return likelihood_errors(source, ReducedFit(effects, data.metric, 1.0), data, u)
 
     def as_correction(self, values: Array) -> Array | Function:
         return self.contents.corrections.wrap(values, "correction")

@@ -16,6 +16,8 @@ class Report:
         shortfall: Why a greedy stopped above ``tol``, or None.
         caveat: Why the bounds are not certified, or None.
         waste: Why the reduction does not pay, or None.
+        coverage: Where U_R is a part of U: for each field the share of its prior variance that U_R
+            causes, and the mean variance per node and unit λ that is left; at the box's centre.
     """
 
     tol: float
@@ -23,6 +25,7 @@ class Report:
     shortfall: str | None = None
     caveat: str | None = None
     waste: str | None = None
+    coverage: dict[str, tuple[float, float]] | None = None
 
     @property
     def reached(self) -> float:

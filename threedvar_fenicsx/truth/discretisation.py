@@ -190,7 +190,7 @@ class Forward:
 
     def at(self, mu: Array) -> LinearSolver:
         """The solver, factorised at ``mu``."""
-        if self._key != mu.tobytes():
+        if self._key != (key := self._a.state_at(mu)):
             self._key = None
             if not np.isfinite(self._a.assemble(mu, self.solver.matrix).norm()):
                 raise ValueError(f"The form a is not finite at {self._box.describe(mu)}.")
@@ -198,5 +198,5 @@ class Forward:
             if self._is_in_doubt:
                 require_regular(self.solver, self._box.describe(mu))
                 self._is_in_doubt = self.solver.is_exact  # an iterative solver fails by itself
-            self._key = mu.tobytes()
+            self._key = key
         return self.solver

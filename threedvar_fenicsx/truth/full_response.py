@@ -11,6 +11,7 @@ from ..distributed.basis import Basis
 from ..inference.metric import Metric
 from ..inference.response import Observability, Response
 from .correction_basis import in_user_terms, whole_basis
+from .coverage import felt_by, outside
 from .discretisation import Discretisation, Forward
 from .observation import Observation
 
@@ -41,17 +42,21 @@ class TruthResponse(Response):
         loads: The source, and what each of those adds to it.
     """
 
-    def __init__(self, parts: Parts, mu: Array, complete: bool) -> None:
+    def __init__(
+        self, parts: Parts, mu: Array, complete: bool, is_for_source: bool = False
+    ) -> None:
         self.mu, self.complete, self._parts = mu, complete, parts
         problem = self._problem = parts.problem
         if complete:
             self.basis = whole_basis(problem)
+        elif is_for_source:
+            self.basis = np.empty((0, problem.U.size))
         else:
             active, wanted = Basis(problem.U), problem.b.apply(mu, self.adjoints, problem.U, True)
             active.add(problem.riesz_U.solve(wanted), _NEW)
             self.basis = active.rows if len(active) else np.zeros((1, problem.U.size))
         self.loads = np.vstack([problem.source(mu), problem.b.apply(mu, self.basis, problem.Y)])
-        if complete:
+        if complete or is_for_source:
             self._readings = parts.observation.read(self.states)
         else:
             self._readings = problem.Y.dot(self.loads, self.adjoints)
@@ -106,10 +111,9 @@ class TruthResponse(Response):
         parts, problem = self._parts, self._problem
         if self.complete or not len(parts.output_terms):
             return np.zeros((0, len(parts.output_map.names)))
-        loads = problem.Y.masked(parts.output_map(self.mu).T @ parts.output_terms)
-        adjoints = parts.forward.at(self.mu).solve(loads, transpose=True)
-        felt = problem.riesz_U.solve(problem.b.apply(self.mu, adjoints, problem.U, True))
-        return Basis(problem.U).add(felt - problem.U.inner(felt, self.basis) @ self.basis, _NEW).T
+        loads = parts.output_map(self.mu).T @ parts.output_terms
+        felt = felt_by(problem, parts.forward, self.mu, loads)
+        return Basis(problem.U).add(outside(problem.U, felt, self.basis), _NEW).T
 
     def nodal_states(self) -> Array:
         return np.vstack([self.states[0] + self._problem.lift(self.mu), self.states[1:]])

@@ -14,13 +14,14 @@ from ..core.sensor_layout import SensorLayout
 from ..distributed.parallel import agreed
 from ..inference.fit import Fit
 from ..inference.metric import Metric
-from ..inference.response import Response
-from ..inference.system import Setting
+from ..inference.response import Responses
+from ..inference.system import Coverage, Setting
 from ..inference.weighting import Data, Weighting
 from ..model.outputs import Outputs, assemble_outputs
 from ..model.pde import Model
 from ..model.sensors import Sensors
 from .correction_basis import fits_densely
+from .coverage import coverage
 from .discretisation import Discretisation, Forward
 from .fieldsplit import Fieldsplit, block_options
 from .full_response import Parts, TruthResponse
@@ -112,11 +113,19 @@ class TruthSystem:
             )
         return TruthResponse(self.parts, mu, complete=True)
 
-    def covered(self, mu: Array) -> dict[str, float]:
-        share = 1.0 if fits_densely(self.problem) or self.respond(mu).complete else math.nan
-        return {"state": share, "correction": share}
+    def shares_effects(self, mu: Array) -> bool:
+        a, b, outputs = self.problem.a, self.problem.b, self.parts.output_map
+        return len({(a.state_at(x), b.state_at(x), outputs(x).tobytes()) for x in mu}) == 1
 
-    def errors(self, response: Response, data: Data, weights: Array) -> None:
+    def respond_to_source(self, mu: Array) -> TruthResponse:
+        return TruthResponse(self.parts, mu, complete=False, is_for_source=True)
+
+    def coverage(self, mu: Array) -> dict[str, Coverage]:
+        if fits_densely(self.problem) or self.respond(mu).complete:
+            return {}
+        return coverage(self.problem, self.forward, mu, self.respond(mu).basis)
+
+    def errors(self, responses: Responses, data: Data, u: Array) -> None:
         return None
 
     def as_correction(self, values: Array) -> Array | fem.Function:

@@ -1,11 +1,12 @@
 """The posterior for known μ, λ and noise, which is normal and exact."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from ...core.arrays import EPS, Array, times
-from ..response import Response
+from ..response import Response, Responses
 from .evidence import Draws, Normal
 from .noise_model import Grouped
 from .spectra import Patterns
@@ -15,47 +16,44 @@ class Conditional:
     """u ~ N(mean, λ(I + ρQᵀQ)⁻¹) for each of some draws, with ρ = λ / s².
 
     Attributes:
-        weights: 1 and the mean of u: the share of each of the response's rows.
+        u: Its mean.
     """
 
-    def __init__(self, response: Response, data: Grouped, draws: Draws) -> None:
-        self.response, self._data, self._draws = response, data, draws
-        self._seen = data.seen(response, draws.noise)
-        self.svd = svd = Patterns.of(self._seen, data.whitened(draws.noise))
+    def __init__(self, responses: Responses, data: Grouped, draws: Draws) -> None:
+        self.responses, self.draws, self._data = responses, draws, data
+        self._seen = data.seen(responses, draws.noise)
+        self.svd = svd = Patterns.of_table(self._seen, data.whitened(draws.noise))
         ratios = (draws.lam / draws.noise[:, 0] ** 2)[:, None]
         self._damping = 1 / (1 + ratios * svd.sigma**2)
-        u = times(svd.amplitudes * ratios * svd.sigma * self._damping, svd.modes.mT)
-        self.weights = np.column_stack([np.ones(len(u)), u])
+        self.u = times(svd.amplitudes * ratios * svd.sigma * self._damping, svd.modes.mT)
 
     @cached_property
     def misfit(self) -> Array:
         """d, in multiples of the noise divided by the first group's factor."""
         return self.svd.outside + times(self.svd.amplitudes * self._damping, self.svd.patterns)
 
-    def of(self, table: Array, beyond: Array | float = 0.0) -> Normal:
+    def of(self, table: Callable[[Response], Array], beyond: Array | float = 0.0) -> Normal:
         """Each column of one of the response's tables.
 
         ``beyond`` is its variance per unit λ from corrections that the response leaves out.
         """
-        modes, effects = self.svd.modes, table[..., 1:, :]
-        along = modes.mT @ effects
+        modes, values = self.svd.modes, self.responses.table(table)
+        along = modes.mT @ values.effects
         variance = times(self._damping, along**2) + beyond
         if modes.shape[-2] > modes.shape[-1]:  # what no sensor sees keeps its prior
-            variance += np.sum((effects - modes @ along) ** 2, axis=-2)
-        return Normal(times(self.weights, table), self._draws.lam[:, None] * variance)
+            variance += np.sum((values.effects - modes @ along) ** 2, axis=-2)
+        return Normal(values.at(self.u), self.draws.lam[:, None] * variance)
 
     def sample(self, rng: np.random.Generator) -> Array:
-        """Like :attr:`weights`, for a draw of u."""
-        modes, weights = self.svd.modes, self.weights.copy()
-        prior = np.sqrt(self._draws.lam)[:, None] * rng.standard_normal(weights[:, 1:].shape)
-        learnt = times(prior, modes) * (1 - np.sqrt(self._damping))
-        weights[:, 1:] += prior - times(learnt, modes.mT)
-        return weights
+        """A draw of u for each."""
+        prior = np.sqrt(self.draws.lam)[:, None] * rng.standard_normal(self.u.shape)
+        learnt = times(prior, self.svd.modes) * (1 - np.sqrt(self._damping))
+        return self.u + prior - times(learnt, self.svd.modes.mT)
 
-    def residuals(self, weights: Array) -> Array:
-        """The whitened noise that these weights leave in the readings."""
-        factors = self._draws.noise
-        return (self._data.whitened(factors) - times(weights, self._seen)) / factors[:, :1]
+    def residuals(self, u: Array) -> Array:
+        """The whitened noise that these corrections leave in the readings."""
+        factors = self.draws.noise
+        return (self._data.whitened(factors) - self._seen.at(u)) / factors[:, :1]
 
     def left_out(self) -> Normal:
         """Each reading less its prediction from the others; NaN for a sensor that failed.
@@ -63,7 +61,7 @@ class Conditional:
         With P the precision of the readings, that is (Pr)ᵢ / Pᵢᵢ, and its variance is 1 / Pᵢᵢ. The
         data must be in whole coordinates.
         """
-        data, factors, svd = self._data, self._draws.noise, self.svd
+        data, factors, svd = self._data, self.draws.noise, self.svd
         shares, gains = data.pull(svd.patterns, factors) ** 2, data.gains(factors) ** 2
         precisions = times(self._damping, shares)
         if not svd.are_all:

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from ...core.arrays import Array
+from ..system import Coverage
 from .checks import LeaveOneOut, ResidualTest, leave_one_out, residual_test
 from .drawing import Sampled, Weighted
 from .evidence import Draws, Evidence, Normal, Part
@@ -80,15 +81,15 @@ class Findings:
         return residual_test(self.evidence, self.sampled.cloud, self._rng(3))
 
     @cached_property
-    def covered(self) -> dict[str, float]:
+    def coverage(self) -> dict[str, Coverage]:
         cloud = self.sampled.cloud
-        return self.evidence.system.covered(cloud.draws.mu[cloud.weights.argmax()])
+        return self.evidence.system.coverage(cloud.draws.mu[cloud.weights.argmax()])
 
     def _complete(self) -> None:
         """Work out all but the fields."""
         parts: list[Part] = [*self._listed, "readings"]
         self._find([part for part in parts if part not in self._marginals])
-        for name in ("samples", "bounds", "leave_one_out", "residual_test", "covered"):
+        for name in ("samples", "bounds", "leave_one_out", "residual_test", "coverage"):
             getattr(self, name)
 
     def _find(self, parts: Sequence[Part]) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...core.arrays import Array, Indices, Numbers
 from ...core.sensor_layout import PerSensor, SensorLayout, first_few
-from ..response import Response
+from ..response import Response, Responses, Table
 from ..system import System
 from ..weighting import Data
 
@@ -131,8 +131,11 @@ class Grouped(NamedTuple):
     def whitened(self, factors: Array) -> Array:
         return self._joined([part.whitened for part in self.parts], factors)
 
-    def seen(self, response: Response, factors: Array) -> Array:
-        return self._joined([response.seen(part.metric) for part in self.parts], factors[:, None])
+    def seen(self, responses: Responses, factors: Array) -> Table:
+        def of(response: Response) -> Array:
+            return self._joined([response.seen(x.metric) for x in self.parts], factors[:, None])
+
+        return responses.table(of)
 
     def pull(self, rows: Array, factors: Array) -> Array:
         """As :meth:`SensorMetric.pull`, for a table of rows per draw in whole coordinates."""

@@ -178,7 +178,8 @@ class Posterior(Statistic):
 
         It is below 1 only where U is too large to be held whole, and NaN if it is not known.
         """
-        return self.findings.covered
+        shares = {name: x.share for name, x in self.findings.coverage.items()}
+        return {"state": 1.0, "correction": math.nan if shares else 1.0} | shares
 
     @property
     def bound(self) -> float:

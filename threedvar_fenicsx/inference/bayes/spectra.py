@@ -14,19 +14,28 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Array, Numbers, row_norms, thin_svd, times
-from ..response import Response
+from ..response import Responses, Table
 from ..system import System
 
-_SHARED = 256  # draws that are worked on at once where they share one parameter
+_AT_ONE_MU = 256  # draws that are worked on at once where they share their parameters
+_SOURCES = 64  # and where they share the corrections' effects, so that one SVD serves many
 
 
-def stacks(system: System, mu: Array, most: int = _SHARED) -> Iterator[tuple[slice, Response]]:
-    """The rows in turn, with their response: a stack, or a single one that serves them all."""
+def stacks(system: System, mu: Array, most: int = _AT_ONE_MU) -> Iterator[tuple[slice, Responses]]:
+    """The rows in turn, with their responses: stacks, or single ones that serve them all."""
     is_one = bool((mu == mu[0]).all())
-    size = min(_SHARED if is_one else system.stack_size, most)
+    shared = system.respond(mu[0]) if is_one or system.shares_effects(mu) else None
+    size = system.stack_size
+    if shared and size > 1:
+        size = max(size, _SOURCES)
+    size = min(_AT_ONE_MU if is_one else size, most)
     for start in range(0, len(mu), size):
         rows = slice(start, min(start + size, len(mu)))
-        yield rows, system.respond(mu[start] if is_one or size == 1 else mu[rows])
+        some = mu[start] if size == 1 else mu[rows]
+        if shared:
+            yield rows, Responses(shared if is_one else system.respond_to_source(some), shared)
+        else:
+            yield rows, Responses(response := system.respond(some), response)
 
 
 class Patterns(NamedTuple):
@@ -39,7 +48,11 @@ class Patterns(NamedTuple):
 
     @classmethod
     def of(cls, seen: Array, whitened: Array) -> "Patterns":
-        return cls(whitened - seen[..., 0, :], *thin_svd(seen[..., 1:, :]))
+        return cls.of_table(Table(seen[..., 0, :], seen[..., 1:, :]), whitened)
+
+    @classmethod
+    def of_table(cls, seen: Table, whitened: Array) -> "Patterns":
+        return cls(whitened - seen.uncorrected, *thin_svd(seen.effects))
 
     @property
     def are_all(self) -> bool:

@@ -1,6 +1,7 @@
 """The evidence of one set of readings."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,8 @@ _FOR_UNITS = 16  # parameters; the priors are wide, so their units may be rough
 _MOST_NUMBERS = 2_000_000  # draws times sensors
 _LEAST_DRAWS = 200  # which leave an error of 0.07 standard deviations in a mean
 _LEAST_LEFT_OUT = 40  # draws; among very many sensors, a prediction's spread is nearly all noise
-_FIELDS_AT_ONCE = 16
+_FIELDS_AT_ONCE = 32
+_CERTIFIED_AT_ONCE = 32  # draws, whose residuals take several times the room of their states
 _UNSEEN_DRAWS = 4  # each takes a solve for every unknown of U
 _FIELD_DRAWS = 500  # each takes a pass over the basis of the whole field
 _TABLE = 100_000  # draws times sensors in one stack
@@ -41,8 +43,8 @@ def spectra_at(system: System, data: Grouped, mu: Array, factors: Array | None =
     """For rows of parameters, and of factors on the groups' noise."""
     levels = np.ones((len(mu), len(data.parts))) if factors is None else factors
     parts = (
-        (rows, Patterns.of(data.seen(response, levels[rows]), data.whitened(levels[rows])))
-        for rows, response in stacks(system, mu)
+        (rows, Patterns.of_table(data.seen(responses, levels[rows]), data.whitened(levels[rows])))
+        for rows, responses in stacks(system, mu)
     )
     return Spectra.of(parts, int(data.counts.sum()))
 
@@ -116,17 +118,15 @@ class SteadyEvidence:
         unseen = {part: self._unseen(draws, part) for part in parts if self._is_field(part)}
         most = self._at_once(parts)
         if unseen:
-            most = 1 if (draws.mu != draws.mu[0]).any() else min(most, _FIELDS_AT_ONCE)
-        for rows, response in stacks(self.system, draws.mu, most):
-            given = Conditional(response, data, some := draws.take(rows))
-            yield [self._part(given, some, part, unseen.get(part, _Unseen())) for part in parts]
+            most = min(most, _FIELDS_AT_ONCE) if self.system.shares_effects(draws.mu) else 1
+        for given in self._conditionals(data, draws, most):
+            yield [self._part(given, part, unseen.get(part, _Unseen())) for part in parts]
 
     def samples(self, draws: Draws, parts: Sequence[Part], rng: np.random.Generator) -> list[Array]:
         data, blocks = self._data.whole if "residuals" in parts else self._data, []
-        for rows, response in stacks(self.system, draws.mu, self._at_once(parts)):
-            given = Conditional(response, data, some := draws.take(rows))
-            weights = given.sample(rng)
-            blocks.append([self._sample(given, some, weights, part, rng) for part in parts])
+        for given in self._conditionals(data, draws, self._at_once(parts)):
+            u = given.sample(rng)
+            blocks.append([self._sample(given, u, part, rng) for part in parts])
         return [np.vstack(column) for column in zip(*blocks, strict=True)]
 
     def without(self, reading: int) -> "SteadyEvidence | None":
@@ -138,20 +138,23 @@ class SteadyEvidence:
 
     def bounds(self, draws: Draws) -> Array | None:
         bounds, count = [], int(self._data.counts.sum())
-        for rows, response in stacks(self.system, draws.mu):
-            given = Conditional(response, self._data, some := draws.take(rows))
-            if (errors := self._errors(response, given.weights, some.noise)) is None:
+        for given in self._conditionals(self._data, draws, _CERTIFIED_AT_ONCE):
+            if (errors := self._errors(given)) is None:
                 return None
-            scale, rank = some.noise[:, :1], min(given.weights.shape[1] - 1, count)
-            misfit, strengths = given.misfit / scale, given.svd.sigma / scale
-            bounds.append(log_likelihood_bound(errors, misfit, strengths, some.lam, rank, count))
+            (_, lam, noise), rank = given.draws, min(given.u.shape[1], count)
+            misfit, strengths = given.misfit / noise[:, :1], given.svd.sigma / noise[:, :1]
+            bounds.append(log_likelihood_bound(errors, misfit, strengths, lam, rank, count))
         return np.concatenate(bounds)
 
-    def _errors(self, response: Response, weights: Array, factors: Array) -> Errors | None:
+    def _conditionals(self, data: Grouped, draws: Draws, most: int) -> Iterator[Conditional]:
+        for rows, responses in stacks(self.system, draws.mu, most):
+            yield Conditional(responses, data, draws.take(rows))
+
+    def _errors(self, given: Conditional) -> Errors | None:
         """Those of all groups together, in multiples of the drawn noise."""
-        squares, relative = np.zeros((3, len(factors))), 0.0
-        for part, factor in zip(self._data.parts, factors.T, strict=True):
-            if (errors := self.system.errors(response, part, weights)) is None:
+        squares, relative = np.zeros((3, len(given.u))), 0.0
+        for part, factor in zip(self._data.parts, given.draws.noise.T, strict=True):
+            if (errors := self.system.errors(given.responses, part, given.u)) is None:
                 return None
             squares += [(error / factor) ** 2 for error in errors[:3]]
             relative = max(relative, errors.relative)
@@ -165,8 +168,8 @@ class SteadyEvidence:
         return max(_TABLE // len(self.readings), 1) if is_wide else _TABLE
 
     def _unseen(self, draws: Draws, part: Part) -> _Unseen:
-        """It is exact for one μ. Where μ varies, it is the mean over a few of the draws."""
-        system, is_one = self.system, (draws.mu == draws.mu[0]).all()
+        """It is exact if μ leaves the effects alone, and otherwise the mean over a few draws."""
+        system, is_one = self.system, self.system.shares_effects(draws.mu)
         if system.respond(draws.mu[0]).complete:
             return _Unseen()
         count, variances = 1 if is_one else _UNSEEN_DRAWS, []
@@ -182,34 +185,32 @@ class SteadyEvidence:
             _Unseen(variances[0]) if is_one else _Unseen(0.0, draws.lam[rows] @ variances / count)
         )
 
-    def _sample(
-        self, given: Conditional, draws: Draws, weights: Array, part: Part, rng: np.random.Generator
-    ) -> Array:
-        response = given.response
+    def _sample(self, given: Conditional, u: Array, part: Part, rng: np.random.Generator) -> Array:
+        responses = given.responses
         if part == "correction":
-            return times(weights, response.corrections())
+            return responses.table(partial(_field, part=part)).at(u)
         if part == "outputs":
-            beyond = response.outputs_beyond()
-            more = np.sqrt(draws.lam)[:, None] * rng.normal(size=(len(weights), beyond.shape[-2]))
-            return times(weights, response.outputs()) + times(more, beyond)
-        residuals = np.full((len(weights), len(self.readings)), np.nan)
-        residuals[:, self._data.sensors] = given.residuals(weights)
+            beyond = responses.effects.outputs_beyond()
+            more = np.sqrt(given.draws.lam)[:, None] * rng.normal(size=(len(u), beyond.shape[-2]))
+            return responses.table(lambda x: x.outputs()).at(u) + times(more, beyond)
+        residuals = np.full((len(u), len(self.readings)), np.nan)
+        residuals[:, self._data.sensors] = given.residuals(u)
         return residuals
 
-    def _part(self, given: Conditional, draws: Draws, part: Part, unseen: _Unseen) -> Normal:
-        response = given.response
+    def _part(self, given: Conditional, part: Part, unseen: _Unseen) -> Normal:
         if part in ("state", "correction"):
-            mean, variance = given.of(_field(response, part), unseen.per_lam)
+            mean, variance = given.of(partial(_field, part=part), unseen.per_lam)
             return Normal(mean, variance + unseen.fixed)
         if part == "outputs":
-            return given.of(response.outputs(), np.sum(response.outputs_beyond() ** 2, axis=-2))
+            beyond = given.responses.effects.outputs_beyond()
+            return given.of(lambda x: x.outputs(), np.sum(beyond**2, axis=-2))
         if part == "readings":
-            return given.of(response.readings)
+            return given.of(lambda x: x.readings)
         errors, variance = given.left_out()
         mean = self.readings - errors
         if (failed := np.isnan(self.readings)).any():
-            read = given.of(response.readings)
-            noise = draws.noise[:, self.noise.memberships] * self.noise.deviations
+            read = given.of(lambda x: x.readings)
+            noise = given.draws.noise[:, self.noise.memberships] * self.noise.deviations
             mean[:, failed] = read.mean[:, failed]
             variance[:, failed] = (read.variance + noise**2)[:, failed]
         return Normal(mean, variance)

@@ -12,7 +12,6 @@ from .marginals import of_values
 _VAGUE = 20.0
 _LEAST_SHARE = 0.25  # of the effective samples that were asked for
 _LARGE_BOUND = 0.5  # beyond it, a 95% interval is only sure to hold 86%
-_WHOLE = 0.995  # a share that prints as 100%
 
 
 def interval_text(centre: float, low: float, high: float) -> str:
@@ -57,9 +56,13 @@ def bound_verdict(found: Findings) -> dict[str, str]:
 
 def coverage_verdict(found: Findings) -> dict[str, str]:
     """How much of the prior the fields' spreads include, unless it is all."""
-    if all(share >= _WHOLE for share in found.covered.values()):
-        return {}
-    if any(map(math.isnan, found.covered.values())):
-        return {"fields": "their spread includes only U_R, a part of U"}
-    shares = " and ".join(f"{x:.0%} for the {name}" for name, x in found.covered.items())
-    return {"fields": f"their spread includes a share of the prior variance: {shares}"}
+    (draws, weights), lines = found.sampled.cloud, {}
+    lam = of_values(draws.lam[:, None], weights, 0.5)[0]
+    for name, (share, missed) in found.coverage.items():
+        if math.isnan(share):
+            return {"NOT COVERED": "the spreads of fields and outputs leave out a part of U"}
+        lines[f"{name}'s spread"] = (
+            f"covers {math.floor(1000 * share) / 10}% of the prior variance; the rest would add "
+            f"about {math.sqrt(lam * missed):.2g} in quadrature"
+        )
+    return lines

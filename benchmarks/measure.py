@@ -7,39 +7,58 @@ import numpy as np
 
 
 class Row(NamedTuple):
-    """A ratio of two measurements from one run, and the range that it should be in."""
+    """A measurement, divided by its baseline from the same run, and the most that this should be.
+
+    A row without a baseline has the measurement itself in place of the ratio.
+    """
 
     work: str
     ours: str
     baseline: str
     ratio: float
-    at_least: float = 0.0
     at_most: float = np.inf
 
     @property
     def is_met(self):
-        return self.at_least <= self.ratio <= self.at_most
+        return self.ratio <= self.at_most
 
     def __str__(self):
-        target = f"≥ {self.at_least:g}" if self.at_least else f"≤ {self.at_most:g}"
-        cells = self.work, self.ours, self.baseline, f"{self.ratio:.3g}", target
-        return f"| {' | '.join(cells)} | {'yes' if self.is_met else 'NO'} |"
+        ratio = significant(self.ratio) if self.baseline else ""
+        return table_row([self.work, self.ours, self.baseline, ratio])
 
 
-HEADER = "| Work | Ours | Baseline | Ratio | Target | Met |\n|---|---|---|---|---|---|"
+def table_row(cells):
+    return f"| {' | '.join(map(str, cells))} |"
 
 
-def faster(work, ours, name, theirs, at_least):
-    return Row(work, duration(ours), f"{name}: {duration(theirs)}", theirs / ours, at_least)
+def table_head(columns):
+    return f"{table_row(columns)}\n{'|---' * len(columns)}|"
+
+
+HEADER = table_head(["Work", "Ours", "Baseline", "Ours ÷ baseline"])
+
+
+def section(title, header=HEADER):
+    return f"\n## {title}\n\n{header}"
 
 
 def within(work, ours, name, theirs, at_most):
-    return Row(work, duration(ours), f"{name}: {duration(theirs)}", ours / theirs, at_most=at_most)
+    """The row for a time that should be at most so many times the baseline's."""
+    return Row(work, duration(ours), f"{name}: {duration(theirs)}", ours / theirs, at_most)
+
+
+def faster(work, ours, name, theirs, at_least):
+    """The row for a time that the baseline's should be at least so many times."""
+    return within(work, ours, name, theirs, 1 / at_least)
+
+
+def significant(number):
+    return np.format_float_positional(number, 3, fractional=False, trim="-")
 
 
 def duration(seconds):
     scale, unit = (1, "s") if seconds >= 1 else (1e3, "ms") if seconds >= 1e-5 else (1e6, "µs")
-    return f"{seconds * scale:.3g} {unit}"
+    return f"{significant(seconds * scale)} {unit}"
 
 
 def timed(work):

@@ -42,12 +42,37 @@ def single_solves(rom, readings, competitor):
     yield faster("The same with four bounds", bounded, "pyMOR, forward solve and bound", pymor, 1)
 
 
-def bounded_solves(roms):
+def sweep(rom, readings, count=4096):
+    points, data = rom.parameters.sobol(count, seed=7), rom.system.projection
+    named = dict(zip(rom.parameters.names, points.T, strict=True))
+    A, load = np.asfortranarray(np.tensordot(data.theta_a(points[0]), data.a, 1)), data.f[0]
+
+    def with_bounds(_):
+        return rom.solve(readings, mu=named, lam=LAM).bounds
+
+    def one_by_one(_):
+        for mu in points[: count // 8]:
+            rom.solve(readings, mu=rom.parameters.named(mu), lam=LAM).bounds  # noqa: B018
+
+    def bare(_):
+        for _ in points:
+            lapack.dposv(A, load, lower=1)
+
+    contenders = [lambda _: rom.solve(readings, mu=named, lam=LAM).correction, bare]
+    ours, cholesky, bounded, looped = (
+        per_call([*contenders, with_bounds, one_by_one], [0], 5) / count
+    )
+    yield within("A sweep, per parameter", ours, "bare N × N Cholesky solve", cholesky, 1.6)
+    yield within("The same with four bounds", bounded, "a loop", 8 * looped, 1)
+
+
+def bounded_solves(roms, noise=None):
     """The seconds per solve with bounds at a new μ, for several models in turn."""
 
     def solver(rom):
-        readings = rom.forward(MU_TRUE, [0.5, -0.16, 0.0, 0.14])
-        return lambda mu: rom.solve(readings, mu=mu, lam=LAM).bounds
+        exact = rom.forward(MU_TRUE, [0.5, -0.16, 0.0, 0.14])
+        readings = np.random.default_rng(0).normal(exact, noise or 0)
+        return lambda mu: rom.solve(readings, mu=mu, lam=LAM, noise=noise).bounds
 
     box = roms[0].parameters
     return per_call([solver(rom) for rom in roms], [box.named(mu) for mu in box.sobol(256)])
@@ -66,7 +91,7 @@ def batch(rom, readings, count=10**6):
     timed(lambda: solve(rows))
     peak = (tracemalloc.get_traced_memory()[1] + rows.nbytes) / 1e9
     tracemalloc.stop()
-    yield Row("The same: memory, with the input", f"{peak:.2f} GB", "1 GB", peak, at_most=1)
+    yield Row("The same: memory, with the input", f"{peak:.2f} GB", "", peak, at_most=1)
 
 
 def estimate(rom, readings):

@@ -14,11 +14,13 @@ from pathlib import Path
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 CLEAN_ENVIRONMENT = dict(os.environ)  # before MPI adds its own variables
 
+import cameras  # noqa: E402
 import command_line  # noqa: E402
+import many_terms  # noqa: E402
 import matplotlib.pyplot as plt  # noqa: E402
 import offline  # noqa: E402
 import online  # noqa: E402
-from measure import HEADER, Row, duration, faster, timed, within  # noqa: E402
+from measure import Row, duration, faster, section, table_head, table_row, timed, within  # noqa: E402
 from with_pymor import Competitor  # noqa: E402
 
 import threedvar_fenicsx as tdv  # noqa: E402
@@ -42,10 +44,14 @@ def thermal_block(groups):
     seconds, rom = timed(lambda: offline.whole_phase(block))
     competitor, readings = Competitor(block.model), rom.sensors.read(block.true_state())
     if "online" in groups:
+        yield section("Online")
         yield from online.single_solves(rom, readings, competitor)
+        yield from online.sweep(rom, readings)
         yield from online.batch(rom, readings)
         yield from online.estimate(rom, readings)
-    if "offline" in groups:
+        yield from command_line.long_log(CLEAN_ENVIRONMENT)
+    if "pymor" in groups:
+        yield section("Offline, against pyMOR")
         yield from offline.against_pymor(competitor, seconds)
 
 
@@ -54,10 +60,8 @@ def truth_scaling(dim, small_cells, large_cells):
     pair, work = large(f"truth{dim}", large_cells, ranks=2), f"Truth, {dim}D, 1e6 unknowns"
     yield within(f"{work}, GAMG", alone["solve"], "at 1e5", small["solve"], 20)
     iterations = max(alone["iterations"], pair["iterations"])
-    yield Row("The same: iterations", str(iterations), "45", iterations / 45, at_most=1)
-    yield Row(
-        "The same: memory", f"{alone['memory']:.2f} GB", "4 GB", alone["memory"] / 4, at_most=1
-    )
+    yield Row("The same: iterations", str(iterations), "", iterations, at_most=45)
+    yield Row("The same: memory", f"{alone['memory']:.2f} GB", "", alone["memory"], at_most=4)
     yield faster("The same on 2 ranks", pair["solve"], "on 1", alone["solve"], 1.3)
 
 
@@ -84,7 +88,7 @@ def pay_off(chains, folder):
         "Speed-up",
         "Break-even",
     ]
-    yield f"| {' | '.join(columns)} |\n{'|---' * len(columns)}|"
+    yield section("When reduction pays", table_head(columns))
     times = online.bounded_solves([run["rom"] for run in chains])
     for run, reduced in zip(chains, times, strict=True):
         truth, rom, run["online"] = run["truth"], run["rom"], reduced
@@ -92,7 +96,7 @@ def pay_off(chains, folder):
         cells += [duration(run["offline"])]
         cells += [f"{run['memory']:.1f} GB", duration(truth), duration(reduced)]
         cells += [f"{truth / reduced:,.0f}", f"{run['offline'] / (truth - reduced):,.0f} solves"]
-        yield f"| {' | '.join(map(str, cells))} |"
+        yield table_row(cells)
 
     figure, axes = plt.subplots(figsize=(6, 3.8), layout="constrained")
     labels = {
@@ -119,36 +123,52 @@ def pay_off(chains, folder):
 
 
 def report(groups, folder):
-    yield HEADER
-    if {"online", "offline"} & groups:
+    if {"online", "pymor"} & groups:
         yield from thermal_block(groups)
-    if "online" in groups:
-        yield from command_line.long_log(CLEAN_ENVIRONMENT)
+    if "cameras" in groups:
+        yield section("Cameras")
+        yield from cameras.rows()
+    if "terms" in groups:
+        yield section("Many terms")
+        yield from many_terms.rows()
     if "truth" in groups:
+        yield section("The truth")
         yield from truth_scaling(2, 316, 1000)
         yield from truth_scaling(3, 45, 99)
     if "scaling" in groups:
-        chains = [chain(cells) for cells in (64, 204, 316)]
-        yield from offline_scaling(*chains[:2])
+        yield section("Finer meshes")
+        chains = [chain(cells) for cells in (64, 204)]
+        yield from offline_scaling(*chains)
         if "million" in groups:
-            chains.append(chain(1000, ranks=2))
-        yield ""
+            chains += [chain(316), chain(1000, ranks=2)]
+            peak = chains[-1]["memory"]
+            yield Row("Offline phase at 1e6 unknowns: memory", f"{peak:.2f} GB", "", peak, 7)
         yield from pay_off(chains, folder)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    default = ["online", "offline", "scaling"]
-    parser.add_argument("--only", nargs="+", choices=[*default, "truth"], help="just these groups")
-    parser.add_argument("--large", action="store_true", help="add the cases with 1e6 unknowns")
+    default = ["online", "cameras", "terms", "scaling"]
+    long = ["pymor", "truth", "million"]
+    parser.add_argument("--only", nargs="+", choices=default + long, help="just these groups")
+    parser.add_argument("--large", action="store_true", help=f"add {', '.join(long)}")
     parser.add_argument("--output", type=Path, default=Path("results/benchmarks"))
     arguments = parser.parse_args()
-    groups = set(arguments.only or default + ["truth"] * arguments.large)
+    groups = set(arguments.only or default) | set(long if arguments.large else [])
+    if "million" in groups:
+        groups.add("scaling")
     arguments.output.mkdir(parents=True, exist_ok=True)
+    rows = []
     with (arguments.output / "tables.md").open("w", encoding="utf-8") as tables:
-        for line in report(groups | ({"million"} if arguments.large else set()), arguments.output):
+        for line in report(groups, arguments.output):
             for stream in (sys.stdout, tables):
                 print(line, file=stream, flush=True)
+            if isinstance(line, Row):
+                rows.append(line)
+    missed = [row for row in rows if not row.is_met]
+    print(f"\n{len(rows) - len(missed)} of {len(rows)} rows are within their limits.")
+    for row in missed:
+        print(f"Above its limit of {row.at_most:.3g}: {row}")
 
 
 if __name__ == "__main__":

@@ -46,13 +46,19 @@ class WorstCase:
         """The worst case. Before it reports one within ``tol``, it checks them all."""
         return self._worst_among(np.ones(len(self.known), dtype=bool), tol)
 
-    def find_nearly(self, tol: float) -> int:
-        """The worst of those that were worst a while ago, or else as :meth:`find`."""
+    def find_nearly(self, tol: float, rechecks: bool) -> int:
+        """The worst of those that were worst a while ago, or else as :meth:`find`.
+
+        Unless it ``rechecks``, a case that was once within ``tol`` is taken to stay there.
+        """
         if self._listed.any():
             worst = self._worst_among(self._listed, -np.inf)
             if self.known[worst] > max(self._list_expires, tol):
                 return worst
-        worst = self.find(tol)
+        is_open = rechecks | (self.known > tol)
+        if not is_open.any():
+            return int(self.known.argmax())
+        worst = self._worst_among(is_open, tol)
         self._listed[:] = False
         self._listed[np.argsort(-self.known, kind="stable")[:_SHORTLIST]] = True
         self._list_expires = self.known[worst] / _SHORTLIST_FALL
@@ -88,6 +94,8 @@ def greedy(
     show: bool,
     batch: int = 16,
     is_dear: Callable[[], bool] = lambda: False,
+    rechecks: bool = True,
+    expected: Array | None = None,
 ) -> Outcome:
     """Enrich at the worst of ``count`` training points until all are within ``tol``.
 
@@ -100,11 +108,15 @@ def greedy(
         show: Whether this process reports progress.
         batch: How many points are worth evaluating in one call.
         is_dear: Whether the errors now cost so much that a bad point must do for the worst.
+        rechecks: Whether even dear errors are all evaluated once more at the end.
+        expected: The errors when they were last seen, if they were.
     """
     cases, steps = WorstCase(errors, count, batch), 0
+    if expected is not None:
+        cases.known[:] = expected
     with progress(label, show) as bar:
         while True:
-            worst = cases.find_nearly(tol) if is_dear() else cases.find(tol)
+            worst = cases.find_nearly(tol, rechecks) if is_dear() else cases.find(tol)
             error = float(cases.known[worst])
             bar.set_postfix_str(f"error {error:.1e}, target {tol:.1e}", refresh=False)
             if error <= tol or (shortfall := enrich(worst)):

@@ -87,8 +87,10 @@ class Stage(ABC):
 
         return shared(self.projector.problem.comm, work)(indices)
 
-    def run(self, points: Points, tol: float) -> Outcome:
-        """Enrich until all points are within ``tol``."""
+    def run(
+        self, points: Points, tol: float, rechecks: bool = True, expected: Array | None = None
+    ) -> Outcome:
+        """Enrich until all points are within ``tol``; the rest is as for :func:`greedy`."""
         comm = self.projector.problem.comm
 
         def enrich_at(index: int) -> str | None:
@@ -115,7 +117,17 @@ class Stage(ABC):
             return size > _DEAR_SIZE or terms * size > _DEAR_TERMS
 
         label, show = f"Greedy for the {self.name}", comm.rank == 0
-        return greedy(errors, enrich_at, len(points.mu), tol, label, show, is_dear=is_dear)
+        return greedy(
+            errors,
+            enrich_at,
+            len(points.mu),
+            tol,
+            label,
+            show,
+            is_dear=is_dear,
+            rechecks=rechecks,
+            expected=expected,
+        )
 
     def factor(self, points: Points) -> Factor:
         thetas = Thetas(points.mu, points.theta_a, points.theta_b, points.theta_f)

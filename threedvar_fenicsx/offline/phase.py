@@ -170,8 +170,9 @@ class Build:
         projector, training = self.projector, self.points(self.training)
         states = States(projector, self.forward, self.max_size, self.tol)
         shortfalls, left_out, is_U_fixed = {}, 0.0, not (self.is_U_free or self.is_U_ranked)
+        rechecks = not self.is_training_free  # our own choice is judged on fresh parameters
         if isinstance(self.sensors, Placement) or is_U_fixed:
-            shortfalls[states.name] = states.run(training, self.tol).shortfall
+            shortfalls[states.name] = states.run(training, self.tol, rechecks).shortfall
             self._require_a_state()
         if isinstance(self.sensors, Placement):
             self._place(self.sensors, states)
@@ -187,18 +188,22 @@ class Build:
                 [adjoints, Corrections(adjoints), states] if self.is_U_free else [states, adjoints]
             )
 
+        seen: dict[str, Array] = {}
         for attempt in range(_ROUNDS + 1):
             for stage in stages:
                 if attempt == 0 and stage is states and not is_U_fixed:
                     self._serve_outputs()
-                # Unless U_R grows, the states' first run above stands.
+                # Unless U_R grows, the states' first run above stands, and no error rises much.
                 has_run = attempt == 0 and stage is states and is_U_fixed
+                expected = None if self.is_U_free else seen.get(stage.name)
                 if not has_run and not shortfalls.get(stage.name):
-                    shortfalls[stage.name] = stage.run(training, self.tol).shortfall
+                    outcome = stage.run(training, self.tol, rechecks, expected)
+                    shortfalls[stage.name] = outcome.shortfall
             self._require_a_state()
             training = self.points(self.problem.box.sobol(VALIDATION, seed=10 + attempt))
             every = np.arange(len(training.mu))
-            errors = {s.name: float(s.worst_errors(training, every).max()) for s in stages}
+            seen = {stage.name: stage.worst_errors(training, every) for stage in stages}
+            errors = {name: float(values.max()) for name, values in seen.items()}
             if (
                 not self.is_training_free
                 or any(shortfalls.values())

@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterable, Sequence
 
 from .grid import Caution, Grid, Notes, listed, quoted
-from .numerals import NotANumber, has_mark, number_format
+from .numerals import NotANumber, has_mark, number_and_suffix, number_format
 from .request import Request
-from .units import Conversion, Stated, UnknownUnit, conversion, spelled
+from .units import Conversion, Stated, UnknownUnit, conversion, is_degrees, spelled
 
 # Instruments write 9.9e37 for an open channel, and netCDF fills gaps with 9.97e36.
 OVERFLOW = 1e36
@@ -42,6 +42,7 @@ class Channels:
         self._codes = USUAL_CODES | request.codes
         self._noted: set[tuple[str, int]] = set()
         self._units: set[str] = set()
+        self._conversions: dict[tuple[object, ...], Conversion] = {}
         self._has_seen_mark = bool(request.decimal or grid.sheet)
         self.numbers = number_format(filter(self._shows, samples), request.decimal, grid, notes)
 
@@ -68,15 +69,31 @@ class Channels:
                 values[index] = self.screened(sensors[index], value, cells[index], line)
         return values
 
-    def read(self, sensor: int, cell: str, line: int) -> float:
-        """The reading, NaN for a failed sensor, or a ValueError for a number that is in doubt."""
+    def read(self, sensor: int, cell: str, line: int, usual: Conversion) -> float:
+        """The reading in the sensor's unit, NaN if it failed, or a ValueError if it is in doubt.
+
+        The ``usual`` conversion applies unless the cell has a unit of its own.
+        """
         if cell.strip().casefold() in self._request.codes:
             return math.nan
+        number, suffix = number_and_suffix(cell)
+        own = self._conversion_of_suffix(sensor, suffix) if suffix else None
         try:
-            return self.screened(sensor, self.numbers.read(cell), cell, line)
+            value = self.screened(sensor, self.numbers.read(number if own else cell), cell, line)
         except NotANumber:
             self._note(_DEAD, sensor, cell, line)
             return math.nan
+        scale, offset = own or usual
+        return scale * value + offset
+
+    def _conversion_of_suffix(self, sensor: int, suffix: str) -> Conversion | None:
+        """None if the suffix is rather a flag, such as the H of a high alarm."""
+        unit, target = spelled(suffix), spelled(self._request.units[sensor])
+        try:
+            is_unit = conversion(unit, target) is not None if target else is_degrees(unit)
+        except UnknownUnit:
+            return None
+        return self.conversion(sensor, (Stated(unit, True),)) if is_unit else None
 
     def screened(self, sensor: int, value: float, cell: str, line: int) -> float:
         """A number as a reading: NaN for an overflow or a declared code."""
@@ -97,6 +114,11 @@ class Channels:
 
     def conversion(self, sensor: int, stated: Sequence[Stated]) -> Conversion:
         """To the sensor's unit from the first of ``stated`` that is one."""
+        if (key := (sensor, *stated)) not in self._conversions:
+            self._conversions[key] = self._new_conversion(sensor, stated)
+        return self._conversions[key]
+
+    def _new_conversion(self, sensor: int, stated: Sequence[Stated]) -> Conversion:
         request = self._request
         if sensor >= request.sensor_count:
             return Conversion()

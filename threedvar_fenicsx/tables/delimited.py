@@ -33,7 +33,14 @@ _UNDECODED = re.compile("[\udc80-\udcff]")
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: [\[(][^\])]{0,30}[\])])?)')
 # What a serial terminal puts before each line: "12:00:00.123 -> " or "[2024-02-01 12:00:00] ".
 _ARRIVAL = re.compile(r"\[?((?:[-/.0-9]{8,10}[ T])?\d\d:\d\d:\d\d(?:[.:]\d+)?)(?:\]| ->) ?")
-_PAIR = re.compile(r"([^\W\d][^,;|\t:=\"]{0,60}?)\"? ?[:=] *\"?([^,;|\s\"}]*(?:,\d+)?)")
+_PAIR = re.compile(
+    r"""([^\W\d][^,;|\t:="]{0,60}?)"?\ ?[:=]\ *"?
+    ((?<=")[^"]*(?=")
+    |[^,;|\s"}]*(?:,\d[^,;|\s"}]*)?  # with its decimal comma, and then its unit
+        (?:\ [°*]?[CFK]\b(?!\ ?[:=])|(?<=\d)\ [^,;|\s:="}]{1,8}(?=\ *(?:[,;|\t]|$)))?
+    )""",
+    re.VERBOSE,
+)
 
 
 class _Line(NamedTuple):
@@ -55,7 +62,7 @@ def text_grids(opener: Callable[[], BinaryIO], encoding: str | None, notes: Note
     if declared := first and _DECLARED_SEPARATOR.fullmatch(first.text):
         return [Grid(partial(_records, lines, declared[1], skip_first=True), declared[1])]
     grids = [Grid(partial(_records, lines, separator), separator) for separator in SEPARATORS]
-    return [*grids, Grid(partial(_pair_records, lines), PAIRS)]
+    return [*grids, *(Grid(partial(form, lines), PAIRS) for form in (_pair_sets, _pair_rows))]
 
 
 def _encoding(start: bytes, given: str | None) -> str | None:
@@ -128,7 +135,7 @@ def _records(open_lines: Callable[[], Lines], separator: str, skip_first: bool =
                 line = line.removeprefix(separator)
             cells: list[str] | None
             if separator == " ":
-                cells = [inside or word for inside, word in _WORD.findall(line.lstrip("# "))]
+                cells = [inside or word for inside, word in _WORD.findall(line.lstrip("#% "))]
                 if cells and line.lstrip().startswith("#"):
                     cells[0] = "#" + cells[0]
             elif '"' not in line:
@@ -145,21 +152,35 @@ def _records(open_lines: Callable[[], Lines], separator: str, skip_first: bool =
                 yield Record(entry.number, arrival + cells, None, entry.has_end)
 
 
-def _pair_records(open_lines: Callable[[], Lines]) -> Records:
+def _pair_sets(open_lines: Callable[[], Lines]) -> Records:
     """Lines such as ``a:1.5,b:2`` as a table, with a header wherever their names change."""
     header: list[str] = []
+    for line, arrival, pairs in _lines_of_pairs(open_lines):
+        names = ["time" for _ in arrival] + [name for name, _ in pairs]
+        if names != header:
+            yield Record(line.number - 1, header := names)
+        yield Record(line.number, arrival + [value for _, value in pairs], None, line.has_end)
+
+
+def _pair_rows(open_lines: Callable[[], Lines]) -> Records:
+    """The same with a row per pair, for sets that take several lines."""
+    for line, arrival, pairs in _lines_of_pairs(open_lines):
+        for pair in pairs:
+            yield Record(line.number, [*arrival, *pair], None, line.has_end)
+
+
+def _lines_of_pairs(
+    open_lines: Callable[[], Lines],
+) -> Iterator[tuple[_Line, list[str], list[tuple[str, str]]]]:
     count = 0
     with closing(open_lines()) as lines:
-        for number, text, has_end in lines:
-            arrival, rest = _arrival_and_rest(text)
+        for line in lines:
+            arrival, rest = _arrival_and_rest(line.text)
             has_pairs = (":" in rest or "=" in rest) and not rest.startswith("#")
             if has_pairs and (pairs := _PAIR.findall(rest)):
-                names = ["time" for _ in arrival] + [name for name, _ in pairs]
-                if names != header:
-                    yield Record(number - 1, header := names)
-                yield Record(number, arrival + [value for _, value in pairs], None, has_end)
+                yield line, arrival, pairs
                 count += 1
-            elif number >= HEAD_ROWS and count < _LEAST_LINES_OF_PAIRS:
+            elif line.number >= HEAD_ROWS and count < _LEAST_LINES_OF_PAIRS:
                 return  # those were settings above an ordinary table
 
 

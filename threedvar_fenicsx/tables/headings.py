@@ -19,6 +19,9 @@ VALUE = _words("value values reading readings measurement wert messwert valeur v
 REMARK = _words("comment comments note notes remark remarks")
 UNIT = _words("unit units einheit")
 STATISTIC = _words("mean average avg min max minimum maximum std smp")
+# Of the columns that accompany a sensor's readings, and of the rows that give its settings.
+COMPANION = (TIME - {"t"}) | UNIT | _words("status state alarm flag flags quality qc valid")
+SETTING = _words("type range input mode sensor thermocouple span")
 AXES = {"x": 0, "y": 1, "z": 2, "position": 0, "pos": 0}
 
 _WITH_UNIT = re.compile(

@@ -2,12 +2,13 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 from .delimited import PAIRS
 from .grid import HEAD_ROWS, Grid, Notes, Record, filled_width, listed
 from .headings import COUNTER, SENSOR, VALUE, has_label_heading, keyword, name_and_unit, tidy
-from .numerals import is_comment, is_missing, is_number, is_text
+from .numerals import is_comment, is_missing, is_number, is_reading, is_text
 from .rows import needed_width
 from .sensor_names import SensorNames
 from .table_files import best_grid
@@ -25,6 +26,7 @@ class Layout(NamedTuple):
         sensors: With the headings that a list of channels gives them.
         first: The first row with a reading, if the first rows have one.
         sensor_column: None if each sensor has a column of its own.
+        titles: A row that heads the other columns, where the sensors' names stand further up.
     """
 
     grid: Grid
@@ -33,6 +35,17 @@ class Layout(NamedTuple):
     sensors: SensorNames
     first: Record | None
     sensor_column: int | None = None
+    titles: Record | None = None
+
+    def headings(self) -> Record:
+        """The header, completed by the titles."""
+        if self.titles is None:
+            return self.header
+        cells = self.titles.cells + [""] * (len(self.header.cells) - len(self.titles.cells))
+        for columns in self.sensors.columns_in(self.header).values():
+            for column in columns:
+                cells[column] = self.header.cells[column]
+        return self.header._replace(cells=cells)
 
 
 def best_layout(grids: list[Grid], sensors: SensorNames, notes: Notes) -> Layout | None:
@@ -72,21 +85,38 @@ def _layout(grid: Grid, sensors: SensorNames) -> Layout | None:
     if grid.separator == PAIRS:
         # With a line for each sensor, the lines are not sets.
         named = {sensor for row in grid.head for sensor in sensors.columns_in(row)}
-        return wide if wide and 2 * wide.score > len(named) else None
+        if wide and 2 * wide.score > len(named) and wide.first:
+            return wide
+        # Only their coming again tells readings from a list of the channels' settings.
+        long = _long(grid, sensors)
+        return long if long and long.first and len(sweeps(long)) > 1 else None
     long = None if sensors.numbered else _long(grid, sensors)
     if long and not (wide and wide.first):
         wide = _through_channel_list(grid, sensors, long) or wide
     if not (wide and long):
         return wide or long
     # Readings can spell out the names of sensors that are merely numbered.
-    if has_long_header(long) and (wide.score == 1 or any(map(is_number, sensors.names))):
+    if is_long_header(long.header) and (wide.score == 1 or any(map(is_number, sensors.names))):
         return long if wide.sensors is sensors else wide
     # Loggers list their channels, one per line, above a table with a column for each.
     return wide if 2 * wide.score > long.score or wide.sensors is not sensors else long
 
 
-def has_long_header(layout: Layout) -> bool:
-    titles = set(map(keyword, layout.header.cells))
+def sweeps(layout: Layout) -> list[list[Record]]:
+    """The first rows of readings of a long table, cut wherever a sensor comes again."""
+    assert layout.sensor_column is not None
+    found: list[dict[int, Record]] = [{}]
+    for row in layout.grid.head:
+        sensor = layout.sensors.find(row.cell(layout.sensor_column))
+        if sensor is not None and row.line > layout.header.line and not is_comment(row.cells):
+            if sensor in found[-1]:
+                found.append({})
+            found[-1][sensor] = row
+    return [list(sweep.values()) for sweep in found]
+
+
+def is_long_header(row: Record) -> bool:
+    titles = set(map(keyword, row.cells[:_CELLS_THAT_TELL]))
     return bool(titles & SENSOR and titles & VALUE)
 
 
@@ -99,13 +129,31 @@ def _wide(grid: Grid, rows: list[Record], sensors: SensorNames) -> Layout | None
         header = rows[start]
         end = next((i for i in starts if i > start and rows[i].cells != header.cells), None)
         columns = [claims[0] for claims in sensors.columns_in(header).values()]
-        first = _first_with_reading(grid, header, rows[start + 1 : end], columns)
-        layout = Layout(grid, scores[start], header, sensors, first)
+        below = rows[start + 1 : end]
+        titles = _titles_below(header, below, columns)
+        layout = Layout(grid, scores[start], header, sensors, None, titles=titles)
+        below = [row for row in below if row.line > (titles or header).line]
+        first = _first_with_reading(grid, layout.headings(), below, columns)
+        layout = layout._replace(first=first)
         # A sensor's name in a sentence heads nothing.
         if first or _has_whole_name(layout):
             layouts.append(layout)
     # The first of equals, so that no readings are lost above a header that is repeated.
     return max(layouts, key=_likeness_to_header, default=None)
+
+
+def _titles_below(names: Record, rows: Sequence[Record], columns: Sequence[int]) -> Record | None:
+    """The row that heads the time, if the sensors' names are among their settings above it."""
+    if has_label_heading(names.cells):
+        return None
+    for row, following in pairwise(rows):
+        leading = row.cells[: min(columns)]
+        if not any(map(is_word, leading)) or not all(is_word(c) or not c.strip() for c in leading):
+            return None
+        is_titles = has_label_heading(leading) and not any(map(is_number, row.cells))
+        if is_titles and not any(map(is_word, following.cells[: min(columns)])):
+            return row
+    return None
 
 
 def _likeness_to_header(layout: Layout) -> tuple[bool, ...]:
@@ -114,6 +162,7 @@ def _likeness_to_header(layout: Layout) -> tuple[bool, ...]:
         first is not None,
         not is_comment(header.cells) or header.cell(0) == "#",
         has_label_heading(header.cells),
+        layout.titles is not None,
         first is not None and not is_word(first.cell(0)),
         _has_whole_name(layout),
     )
@@ -131,10 +180,16 @@ def _first_with_reading(
     width = len(header.cells)
     least, most = needed_width(header), width + 1 if width > 1 else width
     for row in rows:
-        fits = grid.sheet or (least <= len(row.cells) and filled_width(row.cells) <= most)
-        if fits and not is_comment(row.cells) and any(is_number(row.cell(c)) for c in columns):
+        is_whole = least <= len(row.cells) or ends_after_readings(row, columns)
+        fits = grid.sheet or (is_whole and filled_width(row.cells) <= most)
+        if fits and not is_comment(row.cells) and any(is_reading(row.cell(c)) for c in columns):
             return row
     return None
+
+
+def ends_after_readings(row: Record, columns: Sequence[int]) -> bool:
+    """Whether a row that may be short has its date in front, and reaches all these columns."""
+    return len(row.cells) > max(columns) and any(map(stamp_of, row.cells[: min(columns)]))
 
 
 def _through_channel_list(grid: Grid, sensors: SensorNames, channels: Layout) -> Layout | None:
@@ -194,6 +249,9 @@ def _header_above_numbers(grid: Grid) -> tuple[Record, Record] | None:
 
 def _long(grid: Grid, sensors: SensorNames) -> Layout | None:
     rows = [row for row in grid.head if len(row.cells) > 1 and not is_comment(row.cells)]
+    # Above a header such as 'time,sensor,value', names are a list of channels.
+    start = next((i for i, row in enumerate(rows[:-1]) if is_long_header(row)), 0)
+    rows = rows[start:] if any(map(sensors.columns_in, rows[start + 1 :])) else rows
     found = {
         (column, sensors.find(cell))
         for row in rows
@@ -208,15 +266,16 @@ def _long(grid: Grid, sensors: SensorNames) -> Layout | None:
     titled = [row for row in above if keyword(row.cell(column)) in SENSOR]
     untitled = [row for row in above if not is_comment(row.cells)]
     blank = Record(0, [""] * max(filled_width(named[0].cells), 2))
-    first = next((row for row in named if any(map(is_number, row.cells))), None)
-    return Layout(grid, counts[column], (titled or untitled or [blank])[0], sensors, first, column)
+    first = next((row for row in named if any(map(is_reading, row.cells))), None)
+    header = blank if grid.separator == PAIRS else (titled or untitled or [blank])[0]
+    return Layout(grid, counts[column], header, sensors, first, column)
 
 
 def _could_head(row: Record, column: int) -> bool:
     texts = [cell for cell in row.cells if not is_missing(cell)]
     if keyword(row.cell(column)) in SENSOR:
         return len(texts) > 1
-    return len(texts) > 1 and not any(map(is_number, texts))
+    return len(texts) > 1 and not any(map(is_reading, texts))
 
 
 def no_sensor_named(grids: list[Grid], sensors: SensorNames) -> str:

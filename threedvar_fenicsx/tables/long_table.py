@@ -7,10 +7,10 @@ import numpy as np
 
 from .channels import Channels
 from .grid import Notes, Record, Records, listed, place, quoted
-from .headings import AXES, COUNTER, LABEL, REMARK, UNIT, VALUE, keyword, name_and_unit
+from .headings import AXES, COUNTER, LABEL, REMARK, UNIT, VALUE, keyword, name_and_unit, words_of
 from .labels import Labels, find_labels
-from .layouts import Layout
-from .numerals import is_number
+from .layouts import Layout, sweeps
+from .numerals import NumberFormat, is_reading
 from .request import Request
 from .rows import (
     Entry,
@@ -22,10 +22,13 @@ from .rows import (
     skip_comment,
     skip_cut,
 )
+from .times import Clock
 from .units import Conversion, Stated, plausible, units_in_heading, units_in_rows
 
 # Sets whose rows are scattered over the file have to be held until its end.
 MAX_SCATTERED_SETS = 10_000
+# Readings within this share of the time from one round to the next count as simultaneous.
+_ROUND_SHARE = 1 / 3
 
 
 class _Set:
@@ -56,7 +59,10 @@ class LongTable:
         self._conversions: dict[tuple[str, str], Conversion] = {}
         samples = (record.cells[self._value : self._value + 1] for record in self._records())
         self.channels = Channels(request, self._grid, samples, notes)
-        self._scattered = bool(self._labels) and self._sets_are_scattered()
+        self._is_swept = _is_swept(layout, self.labels, self.channels.numbers)
+        if self._is_swept:
+            notes.add("The sensors are read in turn, and each round was taken as one set.")
+        self._scattered = bool(self._labels) and not self._is_swept and self._sets_are_scattered()
 
     def _records(self) -> Records:
         previous = None
@@ -70,7 +76,7 @@ class LongTable:
                     self._notes.add(f"Row {record.line} was skipped as a row of units.")
                     continue
                 # A title where there is no header, or the ",0" with which pandas heads a series.
-                if not self.header.line and not (name and any(map(is_number, record.cells))):
+                if not self.header.line and not (name and any(map(is_reading, record.cells))):
                     continue
             if not skip_cut(record, previous, self._notes):
                 yield record
@@ -116,17 +122,18 @@ class LongTable:
             if sensor is None or sensor in self._request.ignored:
                 continue
             # Without times, a live table can only show a new set by starting over.
-            starts_over = self._is_live and not label and label in open_sets
-            if label not in open_sets or (starts_over and sensor in open_sets[label].values):
+            by_rounds = self._is_swept or (self._is_live and not label)
+            key = "" if by_rounds else label
+            if key not in open_sets or (by_rounds and sensor in open_sets[key].values):
                 if not self._scattered:
                     yield from self._finish(open_sets, incomplete)
-                open_sets[label] = _Set(record.line, label, self.labels.stamp(record))
+                open_sets[key] = _Set(record.line, label, self.labels.stamp(record))
             found.add(sensor)
             note_unnamed_cells(record, self.header, self._unnamed, self._notes)
-            if error := self._add(record, sensor, open_sets[label]):
-                open_sets[label].has_errors = True
+            if error := self._add(record, sensor, open_sets[key]):
+                open_sets[key].has_errors = True
                 yield Entry(record.line, label, None, error)
-            if self._is_live and not self._scattered and len(open_sets[label].values) == wanted:
+            if self._is_live and not self._scattered and len(open_sets[key].values) == wanted:
                 yield from self._finish(open_sets, incomplete)
         yield from self._finish(open_sets, incomplete)
         self._note_gaps(found, incomplete)
@@ -155,11 +162,11 @@ class LongTable:
     def _add(self, record: Record, sensor: int, readings: _Set) -> str | None:
         """Enter a row in its set. After an error, which is returned, its sensor has failed."""
         earlier = readings.lines.setdefault(sensor, record.line)
-        scale, offset = self._conversion(record, sensor)
+        usual = self._conversion(record, sensor)
         cell = record.cells[self._value] if record.cell(self._value) else ""
         self.channels.prepare_for([cell])
         try:
-            value = scale * self.channels.read(sensor, cell, record.line) + offset
+            value = self.channels.read(sensor, cell, record.line, usual)
         except ValueError as error:
             readings.values[sensor] = math.nan
             return f"{place(record.line, self._value, self.header)}: {error}"
@@ -194,6 +201,25 @@ class LongTable:
             )
 
 
+def _is_swept(layout: Layout, labels: Labels, numbers: NumberFormat) -> bool:
+    """Whether the sensors are read in rounds, with no time or with a time for each reading."""
+    assert layout.sensor_column is not None
+    rounds = sweeps(layout)
+    orders = [[row.cell(layout.sensor_column) for row in rows] for rows in rounds]
+    if len(rounds) < 2 or len(rounds[0]) < 2 or orders[0] != orders[1]:
+        return False
+    if not any(label_of(row, labels.columns) for row in rounds[0]):
+        return True
+    stamps = [labels.stamp(row) for row in (rounds[0][0], rounds[0][-1], rounds[1][0])]
+    clock = Clock(numbers, None, Notes())
+    try:
+        start, end, following = (clock.read(stamp, 0, may_repeat=True) for stamp in stamps)
+    except ValueError:
+        return False
+    is_spread = any(len({labels.stamp(row) for row in rows} - {""}) > 1 for rows in rounds)
+    return is_spread and end - start < _ROUND_SHARE * (following - start)
+
+
 def _value_and_labels(layout: Layout, sensor_column: int, request: Request) -> tuple[int, Labels]:
     header = layout.header
     if not header.line:
@@ -218,13 +244,15 @@ def _value_and_labels(layout: Layout, sensor_column: int, request: Request) -> t
     known = LABEL | COUNTER | REMARK | UNIT | set(AXES)
     candidates = (
         [column for column, title in titles.items() if title in VALUE]
+        or [column for column in titles if "value" in words_of(header.cells[column])]
         or [
             column for column, title in titles.items() if title not in known and column not in timed
         ]
         # With nothing else to hold the values, T is a temperature and not a time.
         or [column for column in titles if name_and_unit(header.cells[column])[0] == "T"]
     )
-    if len(candidates) != 1:
+    numeric = [c for c in candidates if any(is_reading(row.cell(c)) for row in sample)]
+    if len(candidates := numeric or candidates) != 1:
         which = listed(header.cells[column] for column in candidates or titles)
         raise ValueError(
             f"{place(header.line, (candidates or list(titles))[-1], header)}: it is not clear that "

@@ -19,7 +19,8 @@ MISSING = frozenset(
 _TYPOGRAPHY = str.maketrans("−–—\u00a0\u202f\u2009’", "---   '")
 _TYPOGRAPHY |= {ord(sign) + 0xFEE0: ord(sign) for sign in "0123456789+-.,"}  # full width
 _MARK_NAMES = {".": "point", ",": "comma"}
-_EXPONENT = r"(?:[eE][+-]?[0-9]+)?"
+_EXPONENT = r"(?:(?:[eE][+-]?|[dD][+-])[0-9]+)?"  # Fortran writes a D
+_FOR_FLOAT = str.maketrans(",dD", ".ee")
 _PLAIN = {
     mark: re.compile(rf"[+-]?(?:[0-9]+(?:[{mark}][0-9]*)?|[{mark}][0-9]+){_EXPONENT}")
     for mark in ".,"
@@ -31,6 +32,11 @@ _GROUPED = {
     for mark, other in (".,", ",.")
 }
 _EITHER_WAY = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
+_WITH_SUFFIX = re.compile(
+    rf"([+-]?[0-9]++(?:[.,][0-9]++)?+{_EXPONENT}+) ?((?![eE][-+]?$)[^-+0-9.,:/\s][^:]{{0,11}})"
+)
+# An instrument's code for an overflow keeps its own decimal mark, whatever the table's is.
+_OVERFLOW_CODE = re.compile(r"[+-]?[1-9][.,][0-9]*[eE]\+?0?3[6-8]")
 _PLAIN_ROW = {mark: re.compile(rf"[-+0-9{mark}eE \tNna|]*") for mark in ".,"}
 
 
@@ -52,6 +58,18 @@ def is_number(text: str) -> bool:
     """Whether the text is a number with either decimal mark."""
     text = _tidy(text)
     return _fits(text, ".") or _fits(text, ",")
+
+
+def number_and_suffix(text: str) -> tuple[str, str]:
+    """A cell such as ``21.5 °C`` in its two parts; any other cell with no suffix."""
+    match = _WITH_SUFFIX.fullmatch(_tidy(text))
+    return (match[1], match[2]) if match and not is_number(text) else (text, "")
+
+
+def is_reading(text: str) -> bool:
+    """Whether the text is a number, perhaps with a unit. Settings such as ``10s`` are not."""
+    number, suffix = number_and_suffix(text)
+    return is_number(number) and (not suffix or has_mark([number]) or "°" in suffix)
 
 
 def is_missing(text: str) -> bool:
@@ -105,13 +123,13 @@ class NumberFormat:
             if not (grouped := _GROUPED[self.mark].fullmatch(text)):
                 raise self._refusal(text)
             text = text.replace(grouped[1], "")
-        if math.isinf(value := float(text.replace(",", "."))):
+        if math.isinf(value := float(text.translate(_FOR_FLOAT))):
             raise NotANumber(f"{quoted(cell)} is too large. Correct it.")
         return value
 
     def _refusal(self, text: str) -> ValueError:
         shown = quoted(text)
-        if is_number(text):
+        if is_number(text) and not _OVERFLOW_CODE.fullmatch(text):
             return ValueError(
                 f"{shown} does not fit the table's decimal {_MARK_NAMES[self.mark]}. "
                 "Correct it, or give --decimal."
@@ -155,9 +173,9 @@ def number_format(
     marked = (row for row in rows if has_mark(row))
     cells = chain.from_iterable(islice(marked, ROWS_THAT_DECIDE))
     for cell in islice(cells, CELLS_THAT_DECIDE):
-        if type(cell) is StoredNumber:
+        if type(cell) is StoredNumber or _OVERFLOW_CODE.fullmatch(cell.strip()):
             continue
-        text = _tidy(cell)
+        text = _tidy(number_and_suffix(cell)[0])
         marks = [mark for mark in ".," if _fits(text, mark)]
         if len(marks) == 1:
             proofs[marks[0]] += 1

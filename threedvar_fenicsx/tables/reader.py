@@ -1,6 +1,5 @@
 """From a path to rows of readings, with their times and known signals."""
 
-from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,7 +9,15 @@ from ..core.files import FilePath
 from .array_table import ArrayTable, is_array_file
 from .grid import HEAD_ROWS, Grid, Notes, listed, quoted
 from .headings import has_label_heading
-from .layouts import Layout, best_layout, has_long_header, is_numeric, is_word, no_sensor_named
+from .layouts import (
+    Layout,
+    best_layout,
+    is_long_header,
+    is_numeric,
+    is_word,
+    no_sensor_named,
+    sweeps,
+)
 from .live_file import STANDARD_INPUT, LiveFile
 from .long_table import LongTable
 from .request import Request
@@ -165,11 +172,9 @@ def _is_sure(layout: Layout) -> bool:
         return False
     if layout.sensor_column is None:
         is_whole = max(layout.sensors.numbered.values(), default=0) < len(layout.first.cells)
-        is_labelled = has_label_heading(layout.header.cells) and not layout.sensors.numbered
+        is_labelled = has_label_heading(layout.headings().cells) and not layout.sensors.numbered
         return is_whole and (is_labelled or not is_word(layout.first.cell(0)))
-    rows = [row for row in layout.grid.head if row.line >= layout.first.line]
-    sensors = Counter(layout.sensors.find(row.cell(layout.sensor_column)) for row in rows)
-    return has_long_header(layout) or any(n > 1 for s, n in sensors.items() if s is not None)
+    return is_long_header(layout.header) or len(sweeps(layout)) > 1
 
 
 def _is_past_preamble(grid: Grid) -> bool:

@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 
 from .grid import Record
-from .headings import TIME, name_and_unit, tidy, words_of
+from .headings import COMPANION, TIME, name_and_unit, tidy, words_of
 from .numerals import is_number
 
 _LONGEST_HEADING = 1000
@@ -53,7 +53,7 @@ class SensorNames:
         ):
             return None
         # numpy.savetxt writes its header as a comment.
-        for text in (tidy(cell), name_and_unit(cell)[0], name_and_unit(cell.lstrip("# "))[0]):
+        for text in (tidy(cell), name_and_unit(cell)[0], name_and_unit(cell.lstrip("#% "))[0]):
             if (sensor := self._named(text)) is not None:
                 return sensor
         return None
@@ -86,8 +86,11 @@ class SensorNames:
         return found
 
     def columns_in(self, header: Record) -> dict[int, list[int]]:
-        """The columns that claim each sensor. Its whole name beats a word in a longer heading."""
-        whole, partly = defaultdict(list), defaultdict(list)
+        """The columns with the best claim to each sensor.
+
+        Its whole name beats a word in a longer heading, which beats one such as ``x10 Status``.
+        """
+        whole, partly, beside = (defaultdict[int, list[int]](list) for _ in range(3))
         taken = set(self.numbered.values())
         for column, cell in enumerate(header.cells):
             if column in taken:
@@ -95,8 +98,9 @@ class SensorNames:
             if (sensor := self.find(cell)) is not None:
                 whole[sensor].append(column)
             elif (sensor := self.find_word(cell)) is not None:
-                partly[sensor].append(column)
-        return {**partly, **whole}
+                others = set(words_of(cell)) - set(words_of(self.names[sensor]))
+                (beside if others & COMPANION else partly)[sensor].append(column)
+        return {**beside, **partly, **whole}
 
     def count_in(self, record: Record) -> int:
         """How many sensors a row would give a column to; none if it is rather a row of numbers."""

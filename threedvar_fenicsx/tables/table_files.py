@@ -87,9 +87,17 @@ def best_grid(grids: list[Grid], score: Callable[[Grid], int], notes: Notes) -> 
         return None
     # Any title splits at its spaces and colons, so they separate cells only if nothing else does.
     best = max(scores, key=lambda g: (g.separator != PAIRS, g.separator != " ", scores[g]))
+    pairs = max(scores, key=lambda g: (g.separator == PAIRS, scores[g]))
+    if scores[pairs] > 2 * scores[best] or (best.separator == " " and _has_bare_sign(best)):
+        best = pairs if pairs.separator == PAIRS else best
     if best.sheet and len(scores) > 1:
         sheets = listed(grid.sheet for grid in scores)
         raise ValueError(f"Several sheets could hold the table: {sheets}. Choose one with --sheet.")
     if best.sheet and len(grids) > 1:
         notes.add(f"Of {len(grids)} sheets, only {quoted(best.sheet)} was read.")
     return best
+
+
+def _has_bare_sign(grid: Grid) -> bool:
+    """Whether most rows look like ``a = 1.5``, in which the sign is no cell of a table."""
+    return 2 * sum("=" in row.cells or ":" in row.cells for row in grid.head) > len(grid.head)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ..core.arrays import Array
 from .grid import Notes, quoted
-from .numerals import NumberFormat, is_missing
+from .numerals import NumberFormat, is_missing, number_and_suffix
 
 type Dates = NDArray[np.datetime64]
 
@@ -152,7 +152,9 @@ class Clock:
         stamp = stamp_of(text)
         if stamp is None and self._first is None:
             with suppress(ValueError):
-                if math.isfinite(time := self._numbers.read(text)):
+                number, suffix = number_and_suffix(text)
+                number = number if suffix.casefold() in ("s", "sec", "secs") else text
+                if math.isfinite(time := self._numbers.read(number)):
                     return time
         if stamp and not self._last:
             self._first, self._date = stamp, stamp.date

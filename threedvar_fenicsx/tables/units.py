@@ -7,7 +7,7 @@ from functools import cache
 from typing import TYPE_CHECKING, NamedTuple
 
 from .grid import Record
-from .headings import STATISTIC, UNIT, name_and_unit, tidy, words_of
+from .headings import SETTING, STATISTIC, UNIT, name_and_unit, tidy, words_of
 from .numerals import is_text
 
 if TYPE_CHECKING:
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 # To a logger C is not the coulomb, and its degree sign has often been through a wrong code page.
 _DEGREES = re.compile(r"(?:\W{0,2}|Â°|[oº]|(?:deg(?:rees?)?|grad)[._ ]?) ?([CFK])", re.IGNORECASE)
 _DEGREES_WITHIN = re.compile(r"(?:°|(?<![a-z])deg[_ ]?)[CFK]\b|(?<=_)[CFK]$", re.IGNORECASE)
+_LIMIT = re.compile(r"[-+±0-9.,~/ ]+°.")  # whose unit need not be that of the readings
 _SPELLINGS = {
     **{"c": "°C", "celsius": "°C", "f": "°F", "fahrenheit": "°F", "k": "K", "kelvin": "K"},
     **dict.fromkeys(("με", "ue", "ustrain", "μstrain", "microstrain"), "μm/m"),
@@ -71,12 +72,33 @@ def units_in_heading(heading: str, name: str) -> list[Stated]:
 
 
 def units_in_rows(rows: Iterable[Record], column: int) -> list[Stated]:
-    """What the rows around a header may say of a column's unit."""
-    return plausible(Stated(row.cell(column), is_titled_units(row)) for row in rows)
+    """What the rows around a header may say of a column's unit, the sure ones first."""
+    stated = []
+    for row in rows:
+        # In a row of settings, K is a type of thermocouple.
+        if is_titled_units(row) or not SETTING.intersection(words_of(_title(row))):
+            stated += plausible([Stated(row.cell(column), is_titled_units(row))])
+            stated += units_in_second_heading(row, column)
+    return sorted(stated, key=lambda each: not each.is_sure)
+
+
+def units_in_second_heading(row: Record, column: int) -> list[Stated]:
+    """The unit in a cell such as ``Ch 1 (°F)``, in a row next to the sensors' names."""
+    cell = row.cell(column)
+    found = [] if _LIMIT.fullmatch(cell) else units_in_heading(cell, "")
+    return [Stated(text, False) for text, _ in found]
 
 
 def is_titled_units(row: Record) -> bool:
-    return bool(UNIT.intersection(words_of(row.cell(0))))
+    return bool(UNIT.intersection(words_of(_title(row))))
+
+
+def _title(row: Record) -> str:
+    return next(filter(str.strip, row.cells), "")
+
+
+def is_degrees(unit: str) -> bool:
+    return spelled(unit) in ("°C", "°F")
 
 
 def unit_of_line(row: Record) -> list[Stated]:

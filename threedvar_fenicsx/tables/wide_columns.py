@@ -2,18 +2,19 @@
 
 import re
 from collections.abc import Sequence
-from itertools import dropwhile, pairwise
+from itertools import dropwhile, pairwise, takewhile
 
 from .grid import Notes, Record, filled_width, listed, place, quoted
-from .headings import COUNTER, LABEL, keyword, mentions_time
+from .headings import COUNTER, LABEL, UNIT, keyword, mentions_time, name_and_unit, words_of
 from .labels import Labels, find_labels, rises
 from .layouts import is_word
-from .numerals import is_missing, is_number, is_text
+from .numerals import is_missing, is_number, is_reading, is_text
 from .request import Request
 from .rows import needed_width, note_unknown_columns
 from .sensor_names import SensorNames
 from .times import stamp_of
 
+_RULE = re.compile(r"[-=:+| ]*[-=]{3}[-=:+| ]*")  # a line drawn across the table
 _NUMBER_STARTS = frozenset("0123456789+-.")
 # What starts with a digit, or holds a clock time, a year or a stray quotation mark, is a time that
 # is damaged or in a form unknown here. Its row must not be dropped.
@@ -27,6 +28,7 @@ class WideColumns:
         sensors: Those that are read, in order.
         values: Their columns.
         found: The sensors that have a column, read or ignored.
+        units: By sensor, the column that gives its unit in each row, if there is one.
         needed: How many cells a row must have.
         unnamed: The columns that have no heading and are not read.
     """
@@ -53,7 +55,12 @@ class WideColumns:
         if not self.labels.columns:
             is_complete = len(self.found | request.ignored) == len(sensors)
             self.labels = _other_labels(header, free, sample, is_complete, notes)
-        used = [*column_of.values(), *self.labels.columns]
+        self.units = _unit_columns(header, column_of)
+        used = [*column_of.values(), *self.labels.columns, *self.units.values()]
+        # Some loggers fill their last columns, such as a serial number, in the first row alone.
+        short = [row for row in sample if len(row.cells) < self.needed]
+        if 2 * len(short) > len(sample) > 1:
+            self.needed = max(min(len(row.cells) for row in short), max(used) + 1)
         self.unnamed = note_unknown_columns(header, used, notes)
         self._leading = sorted({0, self.values[0], *self.labels.columns})
         # Where readings have a time or a count, and so a word marks another kind of row.
@@ -84,7 +91,9 @@ class WideColumns:
         if is_short and _is_keyword(record.cell(0)) and not self.labels.columns:
             return True
         cells = [record.cell(column) for column in self.values]
-        if any(is_number(cell) or cell.startswith(("=", "#")) for cell in cells):
+        if self.labels.columns and _RULE.fullmatch("".join(record.cells)):
+            return True
+        if any(is_reading(cell) or cell.startswith(("=", "#")) for cell in cells):
             return False
         filled = [cell for cell in cells if cell]
         if is_below_header and not any(is_number(c) or stamp_of(c) for c in record.cells):
@@ -136,6 +145,17 @@ def _sensor_columns(
             f"{listed(filter(str.strip, header.cells), most=20)}."
         )
     return column_of
+
+
+def _unit_columns(header: Record, column_of: dict[int, int]) -> dict[int, int]:
+    """A column headed ``Unit`` serves the sensors that stand side by side to its left."""
+    sensor_at = {column: sensor for sensor, column in column_of.items()}
+    units = {}
+    for column in (c + 1 for c in sensor_at if c + 1 not in sensor_at):
+        if UNIT.intersection(words_of(name_and_unit(header.cell(column))[0])):
+            for left in takewhile(sensor_at.__contains__, reversed(range(column))):
+                units[sensor_at[left]] = column
+    return units
 
 
 def _other_labels(

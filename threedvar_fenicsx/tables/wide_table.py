@@ -6,12 +6,11 @@ from itertools import islice, takewhile
 
 import numpy as np
 
-from ..core.arrays import Array
 from .channels import Channels
 from .grid import Notes, Record, place, quoted
 from .headings import STATISTIC, original_text
-from .layouts import Layout, is_word
-from .numerals import is_comment, is_number
+from .layouts import Layout, ends_after_readings, is_word
+from .numerals import is_comment, is_number, is_reading
 from .request import Request
 from .rows import (
     Entry,
@@ -23,8 +22,8 @@ from .rows import (
     skip_total,
 )
 from .times import stamp_of
-from .units import Stated, is_titled_units, unit_of_line, units_in_heading, units_in_rows
 from .wide_columns import WideColumns, has_row_names
+from .wide_units import WideUnits, stated_units
 
 _SAMPLE_ROWS = 30  # enough to tell what a column holds
 _ROWS_AROUND_HEADER = 50  # in which units are sought
@@ -36,10 +35,12 @@ class WideTable:
     def __init__(self, layout: Layout, request: Request, notes: Notes) -> None:
         self._layout, self._request, self._notes = layout, request, notes
         grid, header, sensors = layout.grid, layout.header, layout.sensors
-        below = [row for row in grid.head if row.line > header.line]
+        below = [row for row in grid.head if row.line > (layout.titles or header).line]
         segment = takewhile(lambda row: not self._is_new_header(row, header), below)
         self._sample = sample = _rows_of_readings(segment, header, layout)
-        self._has_row_names = not grid.sheet and has_row_names(header, sample, grid.separator)
+        self._has_row_names = not (grid.sheet or layout.titles) and has_row_names(
+            header, sample, grid.separator
+        )
         if self._has_row_names:
             notes.add(f"Row {header.line} is a heading short, so column 1 was read as row names.")
         self._columns = columns = WideColumns(self._full(header), sensors, request, sample, notes)
@@ -54,6 +55,8 @@ class WideTable:
 
     def _full(self, header: Record) -> Record:
         """The header with a heading for each column."""
+        if self._layout.titles and header.line == self._layout.header.line:
+            return self._layout.headings()
         if self._has_row_names:
             return header._replace(cells=["", *header.cells])
         if header.cells and stamp_of(header.cells[0]):  # a terminal stamps the header too
@@ -65,7 +68,9 @@ class WideTable:
         header, columns = self._layout.header, self._columns
         above = deque((row for row in grid.head if row.line < header.line), _ROWS_AROUND_HEADER)
         below: deque[Record] = deque(maxlen=_ROWS_AROUND_HEADER)
-        previous = conversion = None  # the segment's last row of readings, and its units
+        previous: Record | None = None  # the segment's last row of readings
+        units: WideUnits | None = None
+        last_title = (self._layout.titles or header).line
         for record in grid.below(header.line):
             if record.cells == header.cells:
                 previous = None
@@ -74,23 +79,26 @@ class WideTable:
                 if self._is_new_header(record, header):
                     # Exports that were joined end to end need not agree on their columns.
                     header, columns = record, self._later_columns(record)
-                    previous = conversion = None
+                    previous = units = None
                     below.clear()
                     continue
                 if skip_comment(record, columns.header, notes):
                     continue
-                if columns.is_metadata(record, is_below_header=previous is None):
+                if record.line <= last_title or columns.is_metadata(record, previous is None):
                     (above if previous else below).append(record)
                     self._note_metadata(record)
                     continue
                 if skip_total(record.line, label_of(record, columns.labels.columns), notes):
                     continue
-            if previous is None and (conversion is None or above or below):
-                conversion = self._conversion(columns, list(above), list(below), conversion)
+            if units is None or (previous is None and (above or below)):
+                stated = stated_units(columns, self._layout.sensors, list(above), list(below))
+                # A repeated header that says nothing of units keeps the earlier ones.
+                if units is None or any(stated):
+                    units = WideUnits(columns, self.channels, stated)
                 above.clear()
                 below.clear()
             if record.has_line_end or not skip_cut(record, previous, notes):
-                yield self._entry(record, columns, conversion)
+                yield self._entry(record, columns, units)
             previous = record
 
     def _is_new_header(self, record: Record, header: Record) -> bool:
@@ -134,37 +142,7 @@ class WideTable:
                 {kind: f"row {record.line} ({quoted(kind, most=20)})"},
             )
 
-    def _conversion(
-        self, columns: WideColumns, above: list[Record], below: list[Record], earlier: Array | None
-    ) -> Array:
-        """The scales and the offsets of the columns, or an empty array if none is converted.
-
-        A repeated header that says nothing of units keeps the ``earlier`` ones.
-        """
-        sensors = self._layout.sensors
-        titled = [row for row in above if is_titled_units(row) and len(row.cells) > 2]
-        lines = self._units_of_lines(above)
-        rows = [row for row in titled + below if row.cells]
-        stated = [
-            units_in_heading(columns.header.cell(column), sensors.names[sensor])
-            + units_in_rows(rows, column)
-            + lines.get(sensor, lines.get(None, []))
-            for sensor, column in zip(columns.sensors, columns.values, strict=True)
-        ]
-        if earlier is not None and not any(stated):
-            return earlier
-        table = np.array(list(map(self.channels.conversion, columns.sensors, stated))).T
-        return table if (table.T != (1, 0)).any() else np.empty(0)
-
-    def _units_of_lines(self, above: list[Record]) -> dict[int | None, list[Stated]]:
-        """Lines like ``Unit: °C``, by the sensor named just above; by None if there is only one."""
-        lines = [(i, unit) for i, row in enumerate(above) if (unit := unit_of_line(row))]
-        by_sensor = {self._layout.sensors.find(above[i - 1].cell(0)): unit for i, unit in lines}
-        if len(lines) > 1:
-            by_sensor.pop(None, None)
-        return by_sensor
-
-    def _entry(self, record: Record, columns: WideColumns, conversion: Array | None) -> Entry:
+    def _entry(self, record: Record, columns: WideColumns, units: WideUnits) -> Entry:
         line, cells, grid = record.line, record.cells, self._layout.grid
         label = label_of(record, columns.labels.columns)
         if len(cells) != len(columns.header.cells):
@@ -172,20 +150,21 @@ class WideTable:
                 return Entry(line, label, None, fault)
             cells = cells + [""] * (columns.needed - len(cells))
         cells = [cells[column] for column in columns.values]
-        numbers = self.channels.read_plain(columns.sensors, cells, line)
-        if numbers is None:
-            numbers = []
-            for sensor, column, cell in zip(columns.sensors, columns.values, cells, strict=True):
+        units.follow(record)
+        if (numbers := self.channels.read_plain(columns.sensors, cells, line)) is not None:
+            values = units.converted(np.array(numbers))
+        else:
+            values = np.empty(len(cells))
+            for i, (sensor, usual) in enumerate(
+                zip(columns.sensors, units.conversions, strict=True)
+            ):
                 try:
-                    numbers.append(self.channels.read(sensor, cell, line))
+                    values[i] = self.channels.read(sensor, cells[i], line, usual)
                 except ValueError as error:
-                    where = place(line, column, columns.header)
+                    where = place(line, columns.values[i], columns.header)
                     return Entry(line, label, None, f"{where}: {error}")
         if columns.unnamed or grid.sheet:
             note_unnamed_cells(record, columns.header, columns.unnamed, self._notes)
-        values = np.array(numbers)
-        if conversion is not None and conversion.size:
-            values = conversion[0] * values + conversion[1]
         if len(values) < len(self._layout.sensors.names):
             present, values = values, np.full(len(self._layout.sensors), np.nan)
             values[columns.sensors] = present
@@ -201,9 +180,9 @@ def _rows_of_readings(rows: Iterator[Record], header: Record, layout: Layout) ->
     readings = (
         row
         for row in rows
-        if len(row.cells) >= needed
+        if (len(row.cells) >= needed or ends_after_readings(row, columns))
         and row.cells != header.cells
         and not is_comment(row.cells)
-        and any(is_number(row.cell(column)) for column in columns)
+        and any(is_reading(row.cell(column)) for column in columns)
     )
     return list(islice(readings, _SAMPLE_ROWS))

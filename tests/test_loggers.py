@@ -1,0 +1,157 @@
+"""Loggers' files as they are: layouts, dead channels, channel names and units."""
+
+import os
+import sys
+from contextlib import suppress
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from logger_exports import EXPORTS, NAMES
+from numpy.testing import assert_allclose
+from random_tables import damaged, random_table
+
+from threedvar_fenicsx import read_positions, read_readings
+from threedvar_fenicsx.core.sensor_layout import SensorLayout
+from threedvar_fenicsx.tables.grid import Caution
+
+NAN = np.nan
+pytestmark = pytest.mark.filterwarnings("ignore:.*log.csv")
+
+
+def sensors(names=NAMES, unit="°C"):
+    return SensorLayout(names, np.zeros((len(names), 1)), unit=unit)
+
+
+@pytest.fixture
+def opened(tmp_path):
+    def call(content, names=NAMES, unit="°C", **options):
+        path = tmp_path / "log.csv"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_readings(path, sensors(names, unit), **options)
+
+    return call
+
+
+@pytest.mark.parametrize("make", EXPORTS)
+def test_each_make_gives_its_readings_and_times(opened, make):
+    export = EXPORTS[make]
+    table = opened(export.content(), **dict(export.options))
+    assert_allclose(table.to_array(), export.expected())
+    if export.has_times:
+        assert_allclose(np.diff(table.times), 10)
+
+
+@pytest.mark.parametrize("make", ["Campbell TOA5", "Hioki", "Testo", "Arduino with units"])
+def test_a_live_table_gives_each_row_before_the_next_is_written(make, monkeypatch):
+    export = EXPORTS[make]
+    *start, second, third = export.content().splitlines(keepends=True)
+    out, into = os.pipe()
+    with os.fdopen(out, "rb", 0) as source, os.fdopen(into, "wb", 0) as sink:
+        monkeypatch.setattr(sys, "stdin", SimpleNamespace(buffer=source))
+        sink.write(b"".join(start))
+        rows = iter(read_readings("-", sensors()))
+        for expected, line in zip(export.expected(), (second, third, b""), strict=True):
+            assert_allclose(next(rows).values, expected)
+            sink.write(line)
+
+
+def test_random_layouts_read_back(opened):
+    for seed in range(150):
+        written = random_table(seed)
+        table = opened(written.content, written.names)
+        assert_allclose(table.to_array(), written.readings, atol=1e-10, err_msg=f"seed {seed}")
+        assert [row.label for row in table] == written.labels, seed
+        assert_allclose(np.diff(table.times), 10, err_msg=f"seed {seed}")
+
+
+def test_damaged_files_give_readings_or_a_value_error(opened, tmp_path):
+    rng, refused = np.random.default_rng(0), 0
+    for export in 4 * list(EXPORTS.values()):
+        try:
+            table = opened(damaged(export.content(), rng), **dict(export.options))
+            assert all(row.error or not np.isinf(row.values).any() for row in table)
+            assert (np.diff(table.times) > 0).all()
+        except ValueError as error:
+            assert "log.csv: " in str(error) and "\n" not in str(error)
+            refused += 1
+        with suppress(ValueError):
+            assert np.isfinite(read_positions(tmp_path / "log.csv")[1]).all()
+    assert 0 < refused < 4 * len(EXPORTS)
+
+
+@pytest.mark.parametrize(
+    "cell", ["BURNOUT", "+++++++", "INF", "-9.9E+37", "1e999", "2.5 H", "2.5e"]
+)
+def test_a_dead_channel_fails_its_sensor_with_one_note(opened, cell):
+    table = opened(f"time,top,mid,base\n0,1,{cell},3\n1,4,{cell},6\n")
+    assert_allclose(table.to_array(), [[1, NAN, 3], [4, NAN, 6]])
+    (note,) = table.notes
+    assert f"'mid' ('{cell}', first in row 2)" in note
+
+
+@pytest.mark.parametrize("code", [-9999, 7999, -127])
+def test_a_usual_code_is_a_warning_until_it_is_declared(opened, code):
+    text = f"top,mid,base [°F]\n1,2,{code:.2f}\n"
+    table = opened(text, unit=None)
+    assert table.to_array()[0, 2] == code
+    assert isinstance(table.notes[0], Caution) and "--missing" in table.notes[0]
+    assert_allclose(opened(text, missing=code, ignore="top").to_array(), [[NAN, 2, NAN]])
+
+
+def test_a_name_is_matched_as_a_whole_word(opened):
+    table = opened("x100_Avg,x10.5,LBL: x10,ax1\n1,2,3,4\n", ["x1", "x10", "x100"])
+    assert_allclose(table.to_array(), [[NAN, 3, 1]])
+    assert "'x10' from 'LBL: x10'" in table.notes[0]
+
+
+def test_two_columns_with_a_name_are_ambiguous(opened):
+    text = "top_Avg,top_Max,mid,base\n1,2,3,4\n"
+    with pytest.raises(ValueError, match=r"ambiguous.*--column"):
+        opened(text)
+    assert_allclose(opened(text, columns={"top": "top_Max"}).to_array(), [[2, 3, 4]])
+
+
+def test_unknown_columns_make_one_note_and_a_refusal_shows_them(opened):
+    others = ",".join(f"CH{i}" for i in range(30))
+    table = opened(f"top,mid,base,{others}\n" + "1.5," * 32 + "1.5\n")
+    assert len(list(table)) == len(table.notes) == 1 and "22 more" in table.notes[0]
+    with pytest.raises(ValueError, match=r"'CH0', 'CH1'.*--column 'top=CH0'"):
+        opened(f"{others}\n" + "1.5," * 29 + "1.5\n")
+
+
+def test_each_sensor_gets_its_own_unit(opened):
+    table = opened("top [psi],mid [µε],base [in]\n1,250,2\n", unit=["kPa", "m/m", "mm"])
+    assert_allclose(table.to_array(), [[6.894757293, 250e-6, 50.8]])
+
+
+@pytest.mark.parametrize("heading", ["mid [V]", "mid (mV)", "mid [flurb]"])
+def test_a_unit_that_cannot_be_converted_is_refused(opened, heading):
+    text = f"top,{heading},base\n1,2,3\n"
+    with pytest.raises(ValueError, match=r"'mid' is in .* cannot be converted.*--file-unit"):
+        opened(text).to_array()
+    assert_allclose(opened(text, file_unit="°C").to_array(), [[1, 2, 3]])
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("time,top,mid,base\nType,K,K,K\n0,1,2,3\n", [1, 2, 3]),
+        ("time,top,mid,base\nLimit,500°F,500°F,500°F\n0,1,2,3\n", [1, 2, 3]),
+        (",CH1 (°F),CH2 (°F),CH3 (°C)\ntime,top,mid,base\n0,32,212,3\n", [0, 100, 3]),
+        ("top [°F],mid [°F],base [°F]\n32 °F,212,3 °C\n", [0, 100, 3]),
+    ],
+)
+def test_only_a_unit_converts_and_only_once(opened, text, expected):
+    assert_allclose(opened(text).to_array(), [expected], atol=1e-12)
+
+
+def test_readings_at_well_separated_times_stay_separate_sets(opened):
+    rows = "".join(f"{time},{NAMES[time % 3]},1.5\n" for time in range(6))
+    assert opened("time,sensor,value\n" + rows).times.tolist() == list(range(6))
+
+
+@pytest.mark.parametrize(("last", "count"), [("2", 1), ("27.5", 2)])
+def test_a_last_line_that_seems_cut_gets_a_note(opened, last, count):
+    table = opened(f"top,mid,base\n1.25,2.25,27.25\n1.25,2.25,{last}")
+    assert len(table.to_array()) == count and "cut" in table.notes[0]

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import ufl
 from ufl import classes
 from ufl.algorithms import expand_indices
+from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.compute_form_data import preprocess_form
 from ufl.algorithms.transformer import strip_variables
 from ufl.core.expr import Expr
@@ -23,7 +24,7 @@ from ..core.intervals import enclosure
 from ..core.parameters import ParameterBox
 from .forms import snapshot_of
 from .monomials import MAX_POWER, UNIT, Monomial, as_tree, atom, limits, raised, times, varying_part
-from .parameter import Parameter, parameters_in
+from .parameter import Parameter, Weights, parameters_in
 from .quadrature import separate_integrals
 from .trees import Translator, magnitude
 
@@ -120,6 +121,13 @@ def _collect(parts: Iterable[tuple[Monomial, Expr]]) -> Expansion:
 
 def _nonzero(expansion: Expansion) -> Expansion:
     return {m: part for m, part in expansion.items() if not isinstance(part, classes.Zero)}
+
+
+def _is_value(node: Expr) -> bool:
+    """Whether the node is a scalar other than zero, free of the state and the correction."""
+    if node.ufl_shape or node.ufl_free_indices or isinstance(node, classes.Zero):
+        return False
+    return not extract_type(node, (classes.Argument, Weights))
 
 
 def _zero_like(node: Expr) -> Expr:
@@ -252,6 +260,9 @@ class _Walk:
         always, ever = enclosure(self._translator.tree(condition), self._ranges)
         if always or not ever:
             return self.expand(if_true if always else if_false)
+        if all(self._translator.dependence(condition)) and all(map(_is_value, (if_true, if_false))):
+            # One factor to interpolate, not two whose errors would leave gaps between them.
+            return self._whole(ufl.conditional(condition, if_true, if_false))
         return _collect(
             self._guarded(guard, monomial, part)
             for guard, branch in ((condition, if_true), (ufl.Not(condition), if_false))

@@ -4,54 +4,120 @@ After Barrault, Maday, Nguyen and Patera (2004). The basis functions are combina
 of the term's scalar factor, so the new terms are the same combinations of assembled snapshots.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
 
-import basix
 import numpy as np
-import ufl
-from dolfinx import fem, mesh
 from petsc4py import PETSc
 from scipy.linalg import solve_triangular
 
-from ..core.arrays import Array, first_largest
+from ..core.arrays import Array, Indices, first_largest
 from ..core.coefficients import Coefficients, Interpolated
-from ..core.expressions import evaluator, leaves
+from ..core.expressions import OPERATIONS, Tree, evaluator, leaves
 from ..core.greedy import progress
-from ..distributed.cells import cell_labels
 from ..distributed.space import Space
 from ..model.operators import NonAffineTerm, Operator
 from ..truth.discretisation import Discretisation
 from ..truth.spectrum import rough_norm
+from .factor_samples import sampled_fields
 
 _MAX_TERMS = 400
-_SAMPLES = 12_000  # points of the domain
-_TRAINING = 1681
-_SAFETY = 10.0
+_TRAINING, _TRAINING_OF_ONE = 41**2, 512**2  # budgets of ``ParameterBox.sample``
+_FRESH, _WORST_FRESH = 256, 8  # parameters that test the interpolant, and its matrices
+_SAFETY = 10.0  # between the largest defect that was seen, and the one that the bounds allow for
+_SPOILT = 0.05  # a relative error that can make a stable form unstable; any tol / 100 is below it
+_RIVALS = 64  # snapshots whose errors are brought up to date in one step
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
+# By a number of terms, the factor by which the error must have fallen since half as many. With a
+# jump that moves it does not fall at all, and with a kink by 2; a narrow smooth peak starts late.
+_GAINS_IF_ROUGH, _GAINS_IF_SMOOTH = {32: 1.5, 128: 10.0}, {128: 1.5}
+_ROUGH = {"lt", "le", "gt", "ge", "eq", "ne", "abs", "min_value", "max_value"}
 
 
 class Affine(NamedTuple):
-    """An affine operator, and for each term how much of the interpolation error it answers for."""
+    """An affine operator, and how well it stands for the real one.
+
+    Attributes:
+        slack: For each term, how much of the interpolation error it answers for.
+        error: The largest relative error of a factor, at the sample points.
+        failures: For each interpolation that did not converge, its error, and the cause and cure.
+    """
 
     operator: Operator
     slack: Array
-    error: float  # relative, at the sample points
+    error: float
+    failures: list[tuple[float, str]]
+
+
+class _Interpolant(NamedTuple):
+    coefficients: Interpolated
+    matrices: list[PETSc.Mat]
+    error: float
+    defect: float  # the norm of the term's error, per unit of Σ |θ|
 
 
 def make_affine(
     problem: Discretisation, operator: Operator, source: Space | None, tol: float
 ) -> Affine:
     """The operator from ``source`` to Y′, with its non-affine terms interpolated to ``tol``."""
-    terms, slack, blocks, worst = list(operator.terms), [0.0] * len(operator.terms), [], 0.0
-    for term in operator.non_affine:
-        block, matrices, error, defect = _interpolate(problem, operator, term, source, tol)
-        blocks.append(block)
-        terms += matrices
-        slack += [defect] * len(matrices)
-        worst = max(worst, error)
-    if blocks:
+    parts = [_interpolate(problem, operator, term, source, tol) for term in operator.non_affine]
+    slack = [0.0] * len(operator.terms) + [part.defect for part in parts for _ in part.matrices]
+    failures = [
+        (part.error, _diagnosis(term, part))
+        for term, part in zip(operator.non_affine, parts, strict=True)
+        if part.error > tol
+    ]
+    if parts:
+        terms = operator.terms + [matrix for part in parts for matrix in part.matrices]
+        blocks = [part.coefficients for part in parts]
         operator = Operator(terms, Coefficients(operator.coefficients.trees, blocks))
         operator.unify_sparsity(problem.box.centre)
-    return Affine(operator, np.array(slack), worst)
+    return Affine(operator, np.array(slack), max((p.error for p in parts), default=0.0), failures)
+
+
+@contextmanager
+def blaming(affine: Affine) -> Iterator[None]:
+    """If the operator is refused, name the interpolation that has spoilt it."""
+    try:
+        yield
+    except ValueError as error:
+        if affine.error < _SPOILT:
+            raise
+        raise ValueError(f"The form cannot be reduced, since {max(affine.failures)[1]}.") from error
+
+
+def _diagnosis(term: NonAffineTerm, part: _Interpolant) -> str:
+    if _is_rough(term.factor):
+        cause = "a jump or a kink moves with the parameters. Smooth it, as by tanh over a few cells"
+    else:
+        cause = "a narrow feature moves far with the parameters. Widen it, narrow their ranges"
+    return (
+        f"the interpolation of {term.term.name} does not converge, and stopped at "
+        f"{len(part.matrices)} terms with the relative error {part.error:.1e}: {cause}, or map the "
+        "domain so that it stays in place"
+    )
+
+
+def _is_rough(tree: Tree) -> bool:
+    """Whether the factor may have a jump or a kink at a place that depends on the parameters."""
+
+    def holds(kind: str) -> bool:
+        return next(leaves(tree, kind), None) is not None
+
+    if tree[0] in _ROUGH and holds("parameter") and holds("field"):
+        return True
+    return tree[0] in OPERATIONS and any(map(_is_rough, tree[1:]))
+
+
+def _training(problem: Discretisation, factor: Tree) -> Array:
+    """Points that vary the factor's parameters alone. Any first few are spread over the box."""
+    box, used = problem.box, sorted(set(leaves(factor, "parameter")))
+    own = type(box)(box.ranges[index] for index in used)
+    sample = own.sample(_TRAINING if len(used) > 1 else _TRAINING_OF_ONE)
+    training = np.tile(box.centre, (len(sample), 1))
+    training[:, used] = sample[np.argsort(np.argsort(np.arange(len(sample)) * _GOLDEN_RATIO % 1))]
+    return training
 
 
 def _interpolate(
@@ -60,29 +126,24 @@ def _interpolate(
     term: NonAffineTerm,
     source: Space | None,
     tol: float,
-) -> tuple[Interpolated, list[PETSc.Mat], float, float]:
-    box, fields, factor = problem.box, _sampled_fields(problem, term), evaluator(term.factor)
+) -> _Interpolant:
+    box, fields, factor = problem.box, sampled_fields(term), evaluator(term.factor)
 
     def snapshots(points: Array) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
             values = factor(points.T[..., None], fields) + np.zeros((len(points), 1))
         if not (finite := np.isfinite(values).all(axis=1)).all():
             raise ValueError(
-                f"A coefficient is not finite at {box.describe(points[finite.argmin()])}."
+                f"The factor {term.term.name} is not finite at "
+                f"{box.describe(points[finite.argmin()])}. Narrow the parameters' ranges."
             )
         sizes = np.abs(values).max(axis=1)
         sizes[sizes == 0] = 1
         return values / sizes[:, None], sizes
 
-    # The training set varies only the parameters that the factor has.
-    used = sorted(set(leaves(term.factor, "parameter")))
-    own = type(box)(box.ranges[index] for index in used)
-    training = np.tile(
-        box.centre, (len(sample := own.sample(_TRAINING if len(used) > 1 else 2**18)), 1)
-    )
-    training[:, used] = sample
-    values, sizes = snapshots(training)
-    rows, columns, basis, weights = _cross_approximation(values, tol, problem.comm.rank == 0)
+    values, sizes = snapshots(training := _training(problem, term.factor))
+    gains = _GAINS_IF_ROUGH if _is_rough(term.factor) else _GAINS_IF_SMOOTH
+    rows, columns, basis, weights = _cross_approximation(values, tol, gains, problem.comm.rank == 0)
 
     # Snapshot j is Σ weights[j, i] × basis function i, for i ≤ j; so are their matrices.
     matrices: list[PETSc.Mat] = []
@@ -95,12 +156,12 @@ def _interpolate(
         matrices.append(matrix)
     mixing = solve_triangular(basis[:, columns], np.eye(len(rows)), unit_diagonal=True)
 
-    fresh = box.sobol(256, seed=2)
+    fresh = box.sobol(_FRESH, seed=2)
     values, sizes = snapshots(fresh)
     shares = values[:, columns] @ mixing
     errors = np.abs(values - shares @ basis).max(axis=1)
     defect = 0.0
-    for index in np.argsort(-errors, kind="stable")[:8]:
+    for index in np.argsort(-errors, kind="stable")[:_WORST_FRESH]:
         difference = operator.conform(term.matrix(fresh[index]))
         difference.scale(1 / sizes[index])
         for share, matrix in zip(shares[index], matrices, strict=True):
@@ -109,22 +170,25 @@ def _interpolate(
         defect = max(defect, _SAFETY * _rough_norm(problem, difference, source) / scale)
         difference.destroy()
     tree = ("product", term.term.coefficient, term.factor)
-    return Interpolated(tree, fields[:, columns], mixing), matrices, float(errors.max()), defect
+    coefficients = Interpolated(tree, fields[:, columns], mixing)
+    return _Interpolant(coefficients, matrices, float(errors.max()), defect)
 
 
 def _cross_approximation(
-    values: Array, tol: float, show: bool
+    values: Array, tol: float, gains: dict[int, float], show: bool
 ) -> tuple[list[int], list[int], Array, Array]:
     """The greedy's snapshots, its points, its basis, and the snapshots' weights in that basis.
 
-    A snapshot's error is brought up to date only when it seems the largest.
+    A snapshot's error is brought up to date only when it seems the largest. The greedy gives up
+    if the error does not fall by ``gains``.
     """
     rows: list[int] = []
     columns: list[int] = []
     basis, errors = np.empty((_MAX_TERMS, values.shape[1])), np.abs(values).max(axis=1)
     weights = np.zeros((_MAX_TERMS, _MAX_TERMS))
+    checkpoints, history = {*gains, *(count // 2 for count in gains)}, dict[int, float]()
 
-    def residuals(which: Any) -> tuple[Array, Array]:
+    def residuals(which: Indices) -> tuple[Array, Array]:
         known = basis[: len(rows)]
         shares = solve_triangular(
             known[:, columns], values[which][:, columns].T, "T", unit_diagonal=True
@@ -133,17 +197,22 @@ def _cross_approximation(
 
     with progress("Interpolation", show) as bar:
         while len(rows) < _MAX_TERMS:
-            rivals = np.argsort(-errors, kind="stable")[:64]
-            if errors[rivals[0]] <= tol:
+            rivals = np.argsort(-errors, kind="stable")[:_RIVALS]
+            is_checkpoint = (count := len(rows)) in checkpoints - history.keys()
+            if errors[rivals[0]] <= tol or is_checkpoint:
                 rivals = np.arange(len(errors))
             residual, shares = residuals(rivals)
             errors[rivals] = np.abs(residual).max(axis=1)
             best = first_largest(errors[rivals])
             if rows and errors[rivals[best]] <= tol and len(rivals) == len(errors):
                 break
+            if is_checkpoint:
+                history[count] = errors.max()
+                if count in gains and gains[count] * history[count] > history[count // 2]:
+                    break
             if errors[rivals[best]] < max(errors.max() / 2, tol) and errors.max() > 0:
                 continue
-            column, count = first_largest(np.abs(residual[best])), len(rows)
+            column = first_largest(np.abs(residual[best]))
             pivot = residual[best, column] or 1.0
             basis[count], weights[count, : count + 1] = (
                 residual[best] / pivot,
@@ -161,57 +230,3 @@ def _rough_norm(problem: Discretisation, matrix: PETSc.Mat, source: Space | None
         return problem.dual_norm(problem.Y.apply(matrix, problem.unit))
     riesz = problem.riesz if source is problem.Y else problem.riesz_U
     return rough_norm(riesz, problem.riesz, matrix)
-
-
-def _sampled_fields(problem: Discretisation, term: NonAffineTerm) -> Array:
-    """The factor's fields at quadrature points: the same, in one order, on any number of ranks."""
-    assert problem.Y.function_space is not None
-    domain, comm = problem.Y.function_space.mesh, problem.comm
-    used, blocks = sorted(set(leaves(term.factor, "field"))), []
-    integrals = term.term.form.integrals()
-    for integral in integrals:
-        entities, labels, points = _quadrature_points(domain, integral)
-        stride = -(-comm.allreduce(len(labels)) * len(points) * len(integrals) // _SAMPLES)
-        kept = (labels >> 24) % max(stride, 1) == 0
-        values = np.stack(
-            [
-                fem.Expression(term.term.fields[i], points, comm=comm).eval(domain, entities[kept])
-                for i in used
-            ],
-            axis=-1,
-        )
-        labels, values = map(
-            np.concatenate, zip(*comm.allgather((labels[kept], values)), strict=True)
-        )
-        blocks.append(values[np.argsort(labels)].reshape(-1, len(used)))
-    if not sum(map(len, blocks)):
-        raise ValueError("A non-affine term is integrated over no cell. Check its measure's tag.")
-    fields = np.zeros((max(used) + 1, sum(map(len, blocks))))
-    fields[used] = np.vstack(blocks).T
-    return fields
-
-
-def _quadrature_points(domain: mesh.Mesh, integral: ufl.Integral) -> tuple[Any, Any, Array]:
-    """The owned entities of an integral, a label for each, and its points on the reference one."""
-    topology, kind, tags = domain.topology, integral.integral_type(), integral.subdomain_data()
-    degree, labels = integral.metadata()["quadrature_degree"], cell_labels(domain)
-    if kind not in ("cell", "exterior_facet") or integral.ufl_domain() != domain.ufl_domain():
-        raise ValueError(
-            "A reduced model takes non-affine terms over dx and ds of the state's mesh only."
-        )
-    dim = topology.dim - (kind != "cell")
-    topology.create_connectivity(dim, topology.dim)
-    entities = np.arange(topology.index_map(dim).size_local, dtype=np.int32)
-    if kind != "cell":
-        entities = mesh.exterior_facet_indices(topology)
-    if isinstance(tags, mesh.MeshTags) and integral.subdomain_id() != "everywhere":
-        tagged = tags.indices[np.isin(tags.values, integral.subdomain_id())]
-        entities = entities[np.isin(entities, tagged)]
-    if kind == "cell":
-        return entities, labels[entities], basix.make_quadrature(domain.basix_cell(), degree)[0]
-    pairs = fem.compute_integration_domains(
-        fem.IntegralType.exterior_facet, topology, entities
-    ).reshape(-1, 2)
-    facet = basix.cell.subentity_types(domain.basix_cell())[dim][0]
-    points = basix.make_quadrature(facet, degree)[0] if dim else np.zeros((1, 0))
-    return pairs, 8 * labels[pairs[:, 0]] + pairs[:, 1], points

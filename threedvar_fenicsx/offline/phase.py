@@ -34,7 +34,7 @@ from .bases import ROUNDOFF, Adjoints, Corrections, Points, Stage, States
 from .best_seen import best_seen, fill_with_best_seen
 from .felt_by_outputs import add_felt_by_outputs
 from .first_corrections import given_corrections, strongest_corrections
-from .interpolation import make_affine
+from .interpolation import blaming, make_affine
 from .mesh_fields import DistributedField
 from .mode_fields import MeshModes
 from .placement import Placement, place
@@ -111,15 +111,18 @@ class Build:
                 f"non-affine terms are interpolated (relative error {error:.1e}), and the bounds "
                 "hold an estimate of that error, not a proof"
             )
-            if error > 10 * self.tol:
-                self.warnings.append(f"tol was not reached: {self.caveat}. Are they smooth?")
+            failures = [text for part in affine for e, text in part.failures if e > 10 * self.tol]
+            if failures:
+                self.caveat = failures[0]
+                self.warnings += [f"tol was not reached: {text}." for text in failures]
         projector = self.projector = Projector(problem, *affine)
         # α is bounded for the whole box, however few parameters the user trains on.
         box = problem.box
         probes = np.vstack(
             [self.training, box.sample(FINE_TRAINING), box.sobol(2 * VALIDATION, seed=3)]
         )
-        self.coercivity = lower_bound(self.model, problem, projector.A, probes, coercivity)
+        with blaming(affine[0]):
+            self.coercivity = lower_bound(self.model, problem, projector.A, probes, coercivity)
         self.forward = Forward(problem, projector.A)
 
         is_U_sought = is_field and corrections is None

@@ -178,7 +178,7 @@ class _Reader:
         count, blocks = len(self.box), []
         for index, tree in enumerate(self.metadata[name]["interpolated"]):
             sizes: dict[str, int] = {}
-            fields = self.array(f"{name}.{index}.fields", "fi", sizes)
+            fields = self.array(f"{name}.{index}.fields", "fi", sizes, finite=False)
             mixing = self.array(f"{name}.{index}.mixing", "ii", sizes)
             blocks.append(Interpolated(parse(tree, count, len(fields)), fields, mixing))
         return Coefficients([parse(t, count, 0) for t in self.metadata[name]["trees"]], blocks)

@@ -1,5 +1,6 @@
 """Small transient models, and their series by dense Gaussian conditioning, straight from UFL."""
 
+import warnings
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 
@@ -50,6 +51,22 @@ class Rig:
         return tdv.TruthProblem(self.model, self.sensors, outputs=self.outputs)
 
     @cached_property
+    def rom(self):
+        return self.reduced(1e-7)
+
+    @cached_property
+    def rough(self):
+        """So coarse that its errors stand well above round-off."""
+        return self.reduced(3e-2)
+
+    def reduced(self, tol, **options):
+        defaults = {"outputs": self.outputs, "initial": {"bump": self.bump}, "training": 8}
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*fresh parameters")
+            options = defaults | {"timescales": (0.003, 1.0)} | options
+            return tdv.reduce(self.model, self.sensors, tol, **options)
+
+    @cached_property
     def bump(self):
         function = fem.Function(self.V)
         function.interpolate(lambda x: 1 + np.sin(3 * x[0]) * x[1])
@@ -61,7 +78,7 @@ class Rig:
         return tdv.Timeline(times, initial=initial, uncertain=uncertain, **options)
 
 
-def wall(comm, flow=False, cells=6):
+def wall(comm, flow=None, cells=6):
     """Heated from below, warm on top, and cooled by air on the right."""
     msh = mesh.create_unit_square(comm, cells, cells)
     V, y, v, x = symbols(msh, ("Lagrange", 1))
@@ -70,7 +87,7 @@ def wall(comm, flow=False, cells=6):
     bottom, right = side(msh, 1, 0)[1], side(msh, 0, 1)[1]
     a, mass = k * inner(grad(y), grad(v)) * dx + y * v * right, (c + x[0]) * y * v * dx
     if flow:  # and half of the body has no capacity
-        a += dot(ufl.as_vector([1.0, 3.0]), grad(y)) * v * dx + 2 * y * v * dx
+        a += dot(ufl.as_vector(flow), grad(y)) * v * dx + 2 * y * v * dx
         mass = c * ufl.conditional(x[1] < 0.5, 1.0, 0.0) * y * v * dx
     bcs = [held(V, side(msh, 1, 1)[0], lambda x: 2 + x[0])]
     mu = {"k": 0.8, "c": 1.7, "air": np.sin(9 * TIMES) + 1}
@@ -80,8 +97,17 @@ def wall(comm, flow=False, cells=6):
 
 def stream(comm):
     """Advection, a singular mass, and every parameter changing with time."""
-    rig = wall(comm, flow=True)
+    rig = wall(comm, flow=[-1.0, -3.0])
     rig.mu = rig.mu | {"k": 1 + np.cos(20 * TIMES) / 3, "c": 1.7 + np.sin(30 * TIMES)}
+    return rig
+
+
+def bath(comm):
+    """The top's temperature is a known signal, so the mass acts on the lifting."""
+    rig = wall(comm)
+    air, top = rig.parameters[2], side(rig.V.mesh, 1, 1)[0]
+    dofs = fem.locate_dofs_topological(rig.V, 1, top)
+    rig.bcs = [fem.dirichletbc(air, dofs, rig.V)]
     return rig
 
 
@@ -104,6 +130,20 @@ def field_source(comm):
 @cache
 def built(make, comm="world"):
     return make(MPI.COMM_WORLD if comm == "world" else MPI.COMM_SELF)
+
+
+CORRELATED = 0.01 * (np.eye(3) + 0.5)
+#: A model, the options of its timeline, and the noise.
+CASES = [
+    (wall, {"memory": 0.2, "substeps": 3}, 0.1),
+    (wall, {"memory": 0, "initial": 1.5}, np.array([0.1, 0.2, 0.05])),
+    (wall, {"initial": "bump", "uncertain": [0.5]}, CORRELATED),
+    (wall, {"uncertain": ["bump"], "substeps": 2}, 0.1),
+    (stream, {"memory": 0.3, "initial": 2.0, "uncertain": ["bump", 0.3], "substeps": 2}, 0.1),
+    (stream, {"memory": 0.1}, 0.1),
+    (bath, {"memory": 0.2, "initial": 1.0, "substeps": 2}, 0.1),
+    (flask, {"memory": 0.2, "initial": 2.0}, 0.1),
+]
 
 
 def logged(rows=None):

@@ -9,6 +9,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from rigs import (
+    CASES,
     TIMES,
     DenseSeries,
     assert_conditioned,
@@ -16,24 +17,12 @@ from rigs import (
     field_source,
     flask,
     logged,
-    stream,
     wall,
 )
 from zoo import boundary, held, over, symbols
 
 import threedvar_fenicsx as tdv
 from threedvar_fenicsx.inference.series import smoother
-
-CORRELATED = 0.01 * (np.eye(3) + 0.5)
-CASES = [
-    (wall, {"memory": 0.2, "substeps": 3}, 0.1),
-    (wall, {"memory": 0, "initial": 1.5}, np.array([0.1, 0.2, 0.05])),
-    (wall, {"initial": "bump", "uncertain": [0.5]}, CORRELATED),
-    (wall, {"uncertain": ["bump"], "substeps": 2}, 0.1),
-    (stream, {"memory": 0.3, "initial": 2.0, "uncertain": ["bump", 0.3], "substeps": 2}, 0.1),
-    (stream, {"memory": 0.1}, 0.1),
-    (flask, {"memory": 0.2, "initial": 2.0}, 0.1),
-]
 
 
 @pytest.mark.mpi

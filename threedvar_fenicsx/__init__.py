@@ -43,6 +43,9 @@ if TYPE_CHECKING:
     from .online.report import PlacementReport as PlacementReport
     from .online.report import Report as Report
     from .online.solution import ReducedSolution as ReducedSolution
+    from .online.transient.live import Filter as Filter
+    from .online.transient.live import LatestSolution as LatestSolution
+    from .online.transient.reduced_series import ReducedSeries as ReducedSeries
     from .tables.readings import ReadingsTable as ReadingsTable
     from .tables.readings import read_positions as read_positions
     from .tables.readings import read_readings as read_readings
@@ -57,6 +60,8 @@ _LIGHT = {
     "AccuracyWarning": "core.errors",
     "ConvergenceError": "core.errors",
     "Deviations": "inference.uncertainty",
+    "Filter": "online.transient.live",
+    "LatestSolution": "online.transient.live",
     "LeaveOneOut": "inference.bayes.checks",
     "MisfitTest": "inference.uncertainty",
     "Norms": "inference.results",
@@ -64,6 +69,7 @@ _LIGHT = {
     "Posterior": "inference.bayes.posterior",
     "ReadingsTable": "tables.readings",
     "ReducedModel": "online.model",
+    "ReducedSeries": "online.transient.reduced_series",
     "ReducedSolution": "online.solution",
     "ReducedStability": "online.model",
     "Report": "online.report",

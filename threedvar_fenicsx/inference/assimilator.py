@@ -21,6 +21,7 @@ from .estimation import Optimiser, estimate
 from .regularisation import Lam
 from .results import Solution
 from .series.chain import Dynamics, Start
+from .series.record import Course
 from .series.requests import course_of
 from .series.timeline import Timeline
 from .series.track import SeriesSolution
@@ -33,7 +34,7 @@ class _Method(NamedTuple):
     optimiser: Optimiser
 
 
-class Problem[T: System, S: Solution](ABC):
+class Problem[T: System, S: Solution, R: SeriesSolution](ABC):
     """A model with sensors, ready to assimilate readings: the users' face of a system.
 
     Attributes:
@@ -49,9 +50,12 @@ class Problem[T: System, S: Solution](ABC):
     @abstractmethod
     def _solution(self, setting: Setting) -> S: ...
 
+    @abstractmethod
     def _started(self, timeline: Timeline) -> tuple[Dynamics, Start]:
         """The system that steps in time, and the timeline's initial state in its terms."""
-        raise NotImplementedError
+
+    @abstractmethod
+    def _series(self, system: Dynamics, course: Course) -> R: ...
 
     def _track(
         self,
@@ -60,9 +64,9 @@ class Problem[T: System, S: Solution](ABC):
         lam: Lam,
         noise: PerSensor | None,
         timeline: Timeline,
-    ) -> SeriesSolution:
+    ) -> R:
         system, start = self._started(timeline)
-        return SeriesSolution(system, course_of(system, start, timeline, readings, mu, noise, lam))
+        return self._series(system, course_of(system, start, timeline, readings, mu, noise, lam))
 
     def posterior(
         self,

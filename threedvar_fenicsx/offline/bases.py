@@ -17,8 +17,8 @@ from ..online.lower_bounds import Coercivity
 from ..truth.discretisation import Forward
 from .projector import Projector
 
-_SHARE = 0.1  # of the worst error, from which a parameter's other loads are added with it
-_FAINT = 1e-6  # a correction with less of the strongest one's effect is resolved only that far
+SHARE = 0.1  # of the worst error, from which a parameter's other loads are added with it
+FAINT = 1e-6  # a correction with less of the strongest one's effect is resolved only that far
 # Beyond either size, N or Q_a N, searching the training set is most of a greedy's work.
 _DEAR_SIZE, _DEAR_TERMS = 160, 500
 ROUNDOFF = "round-off allows no better (raise tol)"
@@ -100,9 +100,9 @@ class Stage(ABC):
             errors = comm.bcast(self.errors(point)[0])
             # While its factorisation is at hand, a parameter gives all loads that are nearly as
             # bad as its worst. Adding them together also saves passes over the bases.
-            level = min(max(tol, min(errors.max(), 1.0) * _SHARE), errors.max() / 1.01)
+            level = min(max(tol, min(errors.max(), 1.0) * SHARE), errors.max() / 1.01)
             vectors = self.snapshots(point, loads := np.flatnonzero(errors > level))
-            chosen = _pivots(self.basis.remainder_gram(vectors), errors[loads], level)
+            chosen = pivots(self.basis.remainder_gram(vectors), errors[loads], level)
             if not self.add(vectors[chosen[:room]]):
                 return ROUNDOFF
             # What a load's own snapshot leaves of its error is noise, and more would only add bulk.
@@ -134,7 +134,7 @@ class Stage(ABC):
         return self.projector.operator.at(thetas)
 
 
-def _pivots(gram: Array, errors: Array, level: float) -> list[int]:
+def pivots(gram: Array, errors: Array, level: float) -> list[int]:
     """The worst loads in turn, as long as those chosen before leave an error above ``level``."""
     weights = errors / np.sqrt(np.maximum(gram.diagonal(), TINY))
     rest, chosen = weights[:, None] * gram * weights, []
@@ -144,7 +144,7 @@ def _pivots(gram: Array, errors: Array, level: float) -> list[int]:
     return chosen
 
 
-def _relative(errors: Array, sizes: Array) -> Array:
+def relative(errors: Array, sizes: Array) -> Array:
     """Errors over sizes. Before a load has any approximation, its error is 1 or more."""
     return errors / np.maximum(np.maximum(sizes, 1e-3 * errors), TINY)
 
@@ -172,11 +172,11 @@ class States(Stage):
         noise = np.abs(points.theta_a) @ self.projector.slack_a * scale / points.alpha
         sizes[:, 0] = np.maximum(np.hypot(sizes[:, 0], lift), noise / self._tol)
         # Corrections from a function space, whose faint modes are many, share the largest scale.
-        share = _FAINT if problem.U.function_space is None else 1.0
+        share = FAINT if problem.U.function_space is None else 1.0
         sizes[:, 1:] = np.maximum(
             sizes[:, 1:], share * sizes[:, 1:].max(axis=1, keepdims=True, initial=0)
         )
-        return _relative(errors, sizes)
+        return relative(errors, sizes)
 
     def snapshots(self, point: Points, loads: Indices) -> Array:
         f, b = self.projector.f.rows, self.projector.b.rows
@@ -204,7 +204,7 @@ class Adjoints(Stage):
 
     def errors(self, points: Points) -> Array:
         adjoints, residuals = self.solve(points)
-        return _relative(row_norms(residuals), row_norms(adjoints))
+        return relative(row_norms(residuals), row_norms(adjoints))
 
     def snapshots(self, point: Points, loads: Indices) -> Array:
         sources = self._basis_of_T[loads] @ self.projector.sensors.rows[0]
@@ -238,7 +238,7 @@ class Corrections(Stage):
         whole, missed = (
             row_norms(adjoints @ combine(points.theta_b, x)) for x in self._coordinates
         )
-        return _relative(missed, whole.max(axis=1, keepdims=True))
+        return relative(missed, whole.max(axis=1, keepdims=True))
 
     def snapshots(self, point: Points, loads: Indices) -> Array:
         projector, problem = self.projector, self.projector.problem

@@ -10,9 +10,9 @@ from dolfinx import fem, la
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from ..core.arrays import Array, Indices, row_norms
+from ..core.arrays import EPS, TINY, Array, Function, Indices, row_norms
 from ..core.files import FilePath
-from ..distributed.parallel import collectively
+from ..distributed.parallel import collectively, total
 from ..online import archive
 from ..online.contents import Contents
 from ..online.fields import CellMaps, Drawing, Field, PointData
@@ -21,6 +21,7 @@ from .drawings import local_drawing
 _LARGEST_DEFAULT = 256e6  # bytes of a basis that is saved unasked
 _SAME_PLACE = 1e-10  # relative to the largest coordinate
 _SAME_WEIGHT = 1e-7  # a small cell far from the origin has few digits in its Jacobian
+_SAME_ULPS = 4  # by which a multiple of a vector may be off
 _ANOTHER_SPACE = "The space differs from the saved one. Use the same mesh and element."
 
 
@@ -58,6 +59,20 @@ class DistributedField(Field):
 
     def at_points(self, rows: Array) -> Array:
         return np.array([self._local[0].at_points(row) for row in rows])
+
+    def as_offsets(self, function: Function) -> Array | None:
+        V = self.template.function_space
+        with collectively(comm := V.mesh.comm):
+            if not isinstance(function, fem.Function) or function.function_space != V:
+                raise ValueError("An initial state must be a Function on the state's own space.")
+        owned = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+        values, offsets = function.x.array[:owned], self.offsets[:, :owned]
+        squares = total(comm, np.sum(offsets**2, axis=1)) + TINY
+        shares = total(comm, offsets @ values) / squares
+        shares += total(comm, np.vecdot(values - shares[:, None] * offsets, offsets)) / squares
+        rests = total(comm, np.sum((values - shares[:, None] * offsets) ** 2, axis=1))
+        is_multiple = rests <= (_SAME_ULPS * EPS * shares) ** 2 * squares
+        return np.diag(shares)[is_multiple.argmax()] if is_multiple.any() else None
 
     def gathered(self) -> Field | None:
         V = self.template.function_space
@@ -132,10 +147,19 @@ def read_onto(path: FilePath, function_space: object, correction_space: object) 
         raise ValueError("function_space and correction_space must be DOLFINx function spaces.")
     with collectively(cast(fem.FunctionSpace, given[0]).mesh.comm):
         contents = archive.read(path)
+    return _spread_fields(contents, function_space, correction_space)
+
+
+def _spread_fields(
+    contents: Contents, function_space: object, correction_space: object
+) -> Contents:
     if isinstance(function_space, fem.FunctionSpace):
         contents = contents._replace(states=_spread(contents.state_field(), function_space))
     if isinstance(correction_space, fem.FunctionSpace):
         contents = contents._replace(corrections=_spread(contents.corrections, correction_space))
+    if transient := contents.transient:
+        model = _spread_fields(transient.model, function_space, correction_space)
+        contents = contents._replace(transient=transient._replace(model=model))
     return contents
 
 

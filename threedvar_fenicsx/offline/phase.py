@@ -104,7 +104,7 @@ class Build:
         accuracy = max(self.tol / 100, 1e-13)
         sources = (problem.a, problem.Y), (problem.b, problem.U), (problem.f, None)
         affine = [make_affine(problem, form, source, accuracy) for form, source in sources]
-        self.caveat = None
+        self.affine, self.caveat = affine, None
         if any(part.operator.coefficients.interpolated for part in affine):
             error = max(part.error for part in affine)
             self.caveat = (

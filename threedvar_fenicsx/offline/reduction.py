@@ -2,6 +2,7 @@
 
 import logging
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -16,6 +17,7 @@ from ..online.model import ReducedModel
 from ..truth.linear import SolverKind
 from .phase import Build, GivenCoercivity, GivenCorrections, WithAdjoints
 from .placement import Placement
+from .transient.extension import Extension, InitialStates
 
 logger = logging.getLogger(__name__)
 
@@ -35,6 +37,8 @@ def reduce(
     readings: PerSensor | None = None,
     lam: float | None = None,
     noise: PerSensor | None = None,
+    timescales: Sequence[float] | None = None,
+    initial: InitialStates = None,
 ) -> ReducedModel:
     """Build a certified reduced model, which then serves any readings. Collective.
 
@@ -67,6 +71,11 @@ def reduce(
             is for the relative bound on the 3D-VAR state, for these readings alone.
         lam: The λ that goes with ``readings``.
         noise: The noise that goes with ``readings``.
+        timescales: For time series: the shortest time step, substeps included, and the longest
+            duration that the model is to serve. Beyond them its bounds are larger, and still hold.
+        initial: Functions that series start from or are uncertain in, by name. A number or the
+            steady state needs no entry. A model that is not saved takes others too, but then
+            reduces again.
 
     >>> from threedvar_fenicsx.examples.rod import rod
     >>> model, sensors = rod()
@@ -80,13 +89,26 @@ def reduce(
         raise ValueError("lam and noise go with readings. Without them, give lam to solve.")
     if readings is not None and isinstance(sensors, Placement):
         raise ValueError("Readings belong to given sensors. Place the sensors first.")
-    # The dense blocks are small, and NumPy's and SciPy's threads would only contend.
-    with threadpool_limits(1):
+    if timescales is None and initial is not None:
+        raise ValueError("initial goes with timescales, which make a model for time series.")
+    if timescales is not None and readings is not None:
+        raise ValueError("A model for given readings is steady. Drop readings, or timescales.")
+
+    def prepared(model: Model) -> Build:
         build = Build(model, sensors, checked_tol(tol), outputs, training, solver)
         build.prepare(coercivity, corrections, max_size, adjoints)
-        if readings is None:
-            contents = build.for_any_readings()
+        return build
+
+    # The dense blocks are small, and NumPy's and SciPy's threads would only contend.
+    with threadpool_limits(1):
+        if timescales is not None:
+            extension = Extension(model, solver, timescales, initial)
+            build = extension.steady_build(prepared, is_given=not isinstance(coercivity, str))
+            contents = extension.extend(build, build.for_any_readings(), adjoints != "auto")
+        elif readings is None:
+            contents = (build := prepared(model)).for_any_readings()
         else:
+            build = prepared(model)
             contents = build.for_readings(readings, lam, noise)
     rom = ReducedModel(contents)
     logger.info("%s", rom)

@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from importlib.metadata import PackageNotFoundError, version
 from sys import modules
 from typing import Any
@@ -17,7 +17,7 @@ from ..core.parameters import ParameterBox, Range
 from ..core.sensor_layout import SensorLayout
 from ..inference.metric import NormBound, SensorNorms
 from . import container
-from .contents import Contents
+from .contents import Contents, Mass, Transient
 from .fields import CellMaps, Drawing, Field, Modes
 from .lower_bounds import (
     Coercivity,
@@ -47,12 +47,28 @@ _COERCIVITY = {
 }
 _THETAS = ("theta_a", "theta_b", "theta_f", "theta_g")
 _GRAM_ROUNDOFF = 1e-4  # by which that of dependent sensors may fall short of semidefinite
+_TIME = ("shift", "has_steady_state", "timescales", "shapes")
 _DRAWING = {"points": "p3", "cells": "cn:p", "entries": "ce:D", "shape": "enr"}
 _CELL_MAPS = {"turns": "kee", "orientations": "c:k", "piola": "cmrv"}
 
 
 def write(path: FilePath, contents: Contents) -> None:
     """Save a model whose fields have been gathered."""
+    metadata, arrays = _entries(contents)
+    if transient := contents.transient:
+        # Its fields are on the same meshes, which the file needs only once.
+        model = transient.model
+        states = model.states and replace(model.states, drawing=None)
+        bare = model._replace(corrections=replace(model.corrections, drawing=None), states=states)
+        metadata["time"], inner = _entries(bare)
+        metadata["time"] |= {name: getattr(transient, name) for name in _TIME}
+        inner |= {f"mass.{name}": x.astype(float) for name, x in transient.mass._asdict().items()}
+        arrays |= {f"time.{name}": array for name, array in inner.items()}
+    container.write(path, metadata, arrays)
+
+
+def _entries(contents: Contents) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The metadata and the arrays."""
     data, coercivity = contents.projection, contents.projection.coercivity
     if isinstance(coercivity, GivenFunction):
         raise ValueError(
@@ -97,7 +113,7 @@ def write(path: FilePath, contents: Contents) -> None:
     for name, field in (fields | {"modes": contents.modes and contents.modes.field}).items():
         metadata[name], parts = _field_entries(field) if field else (None, {})
         arrays |= {f"{name}.{part}": array for part, array in parts.items()}
-    container.write(path, metadata, arrays)
+    return metadata, arrays
 
 
 def _field_entries(field: Field) -> tuple[dict[str, object], dict[str, Any]]:
@@ -249,8 +265,39 @@ class _Reader:
         if metadata.get("modes"):
             modes = self.field("modes", contents.corrections.basis.shape[1], 0)
             contents = contents._replace(modes=Modes(modes))
+        if metadata.get("time"):
+            contents = contents._replace(transient=self.transient(contents))
         repr((contents.report, contents.placement))  # fails on values of the wrong kind
         return contents
+
+    def transient(self, steady: Contents) -> Transient:
+        entry, prefix = self.metadata["time"], "time."
+        arrays = {n.removeprefix(prefix): x for n, x in self.arrays.items() if n.startswith(prefix)}
+        reader = _Reader(entry | {"time": None}, arrays)
+        model, shift = reader.contents(), float(entry["shift"])
+        data, (shortest, longest) = model.projection, map(float, entry["timescales"])
+        is_mass = reader.array("mass.is_mass", "a", {"a": len(data.a)}) != 0
+        sizes, axes = {"m": int(is_mass.sum())}, {"norms": "m", "signs": "m", "anchors": "km"}
+        mass = Mass(is_mass, *(reader.array(f"mass.{name}", x, sizes) for name, x in axes.items()))
+        shapes, is_steady = tuple(map(str, entry["shapes"])), bool(entry["has_steady_state"])
+        agreements = [
+            data.box.ranges == self.box.ranges and model.sensors.names == steady.sensors.names,
+            0 < sizes["m"] < len(is_mass) == len(steady.projection.a) + is_steady * sizes["m"],
+            len(data.lift_scales) == len(steady.projection.lift_scales) + 1 + len(shapes),
+            0 < shift < math.inf and 0 < shortest <= longest < math.inf,
+        ]
+        if not all(agreements):
+            raise ValueError("the part in time disagrees with the rest")
+        states = model.states and steady.states and _drawn_like(model.states, steady.states)
+        corrections = _drawn_like(model.corrections, steady.corrections)
+        model = model._replace(corrections=corrections, states=states)
+        return Transient(model, mass, shift, is_steady, (shortest, longest), shapes)
+
+
+def _drawn_like(field: Field, other: Field) -> Field:
+    if field.basis.shape[1] != other.basis.shape[1]:
+        raise ValueError("the part in time is on another mesh")
+    return replace(field, drawing=other.drawing)
 
 
 def _require_norms(norms: SensorNorms) -> None:

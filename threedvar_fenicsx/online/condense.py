@@ -46,7 +46,8 @@ def greedy_for_readings(
 
 def condensed(system: ReducedSystem, known: KnownSets, training: Array, tol: float) -> Contents:
     """A model on a subspace of the system's. Its residuals are still those of the truth."""
-    contents, projection = system.contents, system.projection
+    contents, projection = system.contents._replace(transient=None), system.projection
+    system.respond(system.box.centre)  # refuses a model without a steady state
     if not projection.has_adjoints and not projection.is_complete:
         shortfall = "without adjoints, the part of U outside U_R keeps the bounds large"
         return contents._replace(report=replace(contents.report, shortfall=shortfall))

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from ..core.arrays import Array, Indices
+from ..core.arrays import Array, Function, Indices
 
 #: Functions by name, each with a row per point of a drawing and a column per component.
 type PointData = Mapping[str, Array]
@@ -100,6 +100,10 @@ class Field:
         """Each row's values at this process's points, by point and component."""
         assert self.drawing is not None
         return np.array([self.drawing.at_points(row) for row in rows])
+
+    def as_offsets(self, function: Function) -> Array | None:
+        """The coefficients of the offsets that give a Function, if it is a multiple of one."""
+        return None
 
     def gathered(self) -> "Field | None":
         """All of the field, for the one process that writes files."""

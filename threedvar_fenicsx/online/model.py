@@ -1,6 +1,9 @@
 """The reduced model."""
 
+import math
 import warnings
+from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple, overload
 
 import numpy as np
@@ -16,6 +19,11 @@ from ..inference.arguments import known_sets, measured
 from ..inference.assimilator import Problem
 from ..inference.regularisation import Lam, setting_at
 from ..inference.response import Response
+from ..inference.series.chain import Dynamics, Start, follow
+from ..inference.series.error_bars import values as values_along
+from ..inference.series.record import Course
+from ..inference.series.requests import checked_timeline, filter_settings, per_row, schedule_of
+from ..inference.series.timeline import STEADY, Shape, Timeline
 from ..inference.spans import Span, error_rows, pair_beta
 from ..inference.system import Setting
 from . import archive
@@ -25,6 +33,10 @@ from .contents import Contents
 from .fields import Modes
 from .reduced_system import ReducedSystem
 from .solution import ReducedSolution, nodal_vectors
+from .transient.collection import write_series
+from .transient.live import Filter
+from .transient.reduced_dynamics import ReducedDynamics
+from .transient.reduced_series import ReducedSeries
 from .vtu import write_correction, write_field
 
 
@@ -50,7 +62,7 @@ class ReducedStability(NamedTuple):
         return numbers({name: value for name, value in self._asdict().items() if value is not None})
 
 
-class ReducedModel(Problem[ReducedSystem, ReducedSolution]):
+class ReducedModel(Problem[ReducedSystem, ReducedSolution, ReducedSeries]):
     """A certified reduced model, as :func:`reduce` and :func:`load` give it.
 
     Solving and estimating use no mesh and no communication, so any rank or thread may do them
@@ -78,6 +90,22 @@ class ReducedModel(Problem[ReducedSystem, ReducedSolution]):
         """dim U_R."""
         return int(self.system.projection.b.shape[1])
 
+    @property
+    def timescales(self) -> tuple[float, float] | None:
+        """The shortest step and the longest duration that the model was reduced for, if any."""
+        transient = self.system.contents.transient
+        return transient and transient.timescales
+
+    @overload
+    def solve(
+        self,
+        readings: PerSensor,
+        *,
+        mu: ManyValues | None = None,
+        lam: Lam,
+        noise: PerSensor | None = None,
+        timeline: Timeline,
+    ) -> ReducedSeries: ...
     @overload
     def solve(
         self,
@@ -112,7 +140,8 @@ class ReducedModel(Problem[ReducedSystem, ReducedSolution]):
         mu: ManyValues | None = None,
         lam: Lam,
         noise: PerSensor | None = None,
-    ) -> ReducedSolution | SolutionBatch:
+        timeline: Timeline | None = None,
+    ) -> ReducedSolution | SolutionBatch | ReducedSeries:
         """Assimilate readings at known parameters.
 
         Args:
@@ -125,9 +154,12 @@ class ReducedModel(Problem[ReducedSystem, ReducedSolution]):
                 cross-validation otherwise.
             noise: A standard deviation, one per sensor, or a covariance matrix. The misfit is then
                 weighted by it, as in classical 3D-VAR.
+            timeline: The times of the rows of readings, for a model with a mass. The rows are then
+                one history, and an array in ``mu`` is a known signal.
 
         Returns:
-            A :class:`ReducedSolution`, or for many sets or parameters a :class:`SolutionBatch`.
+            A :class:`ReducedSolution`; for many sets or parameters a :class:`SolutionBatch`; with
+            a timeline a :class:`ReducedSeries`.
 
         >>> from threedvar_fenicsx import reduce
         >>> from threedvar_fenicsx.examples.rod import rod
@@ -138,6 +170,8 @@ class ReducedModel(Problem[ReducedSystem, ReducedSolution]):
         >>> rom.solve(readings, mu={"h": [0.001, 0.002, 0.004]}, lam=1e6).correction.shape
         (3, 1)
         """
+        if timeline is not None:
+            return self._track(readings, mu, lam, noise, timeline)
         system = self.system
         given, point = measured(self.sensors, readings, noise, lam), self.parameters.vectors(mu)
         if given.readings.ndim == 2 or point.ndim == 2:
@@ -145,28 +179,61 @@ class ReducedModel(Problem[ReducedSystem, ReducedSolution]):
         data = system.weigh(given.readings, given.noise)
         return ReducedSolution(system, setting_at(system, data, point, given.lam))
 
-    def forward(self, mu: Values | None = None, correction: ArrayLike | None = None) -> Array:
-        """What the sensors would read, for given parameters and coefficients of the correction."""
-        readings = self.system.respond(self.parameters.vector(mu)).readings
-        field = self.system.contents.corrections
-        basis = field.basis
-        if correction is None:
-            return readings[0].copy()
-        if not field.is_plain or field.drawing:
-            raise ValueError("For a correction in a function space, use the truth's forward.")
-        values = np.array(correction, dtype=float, ndmin=1)
-        if values.shape != basis.shape[1:] or not np.isfinite(values).all():
-            raise ValueError(f"A correction must be {basis.shape[1]} numbers, one per expression.")
-        weights = np.linalg.lstsq(basis.T, values, rcond=0)[0]
-        if np.linalg.norm(weights @ basis - values) > 1e-6 * np.linalg.norm(values):
-            raise ValueError("This correction is not in U_R. Use the truth's forward.")
-        return readings[0] + weights @ readings[1:]
+    def filter(
+        self,
+        *,
+        mu: Values | None = None,
+        lam: float,
+        noise: PerSensor | None = None,
+        memory: float = math.inf,
+        initial: Shape = STEADY,
+        substeps: int = 1,
+        uncertain: Sequence[Shape] = (),
+    ) -> Filter:
+        """A series that is taken in live, row by row, with :meth:`Filter.update`.
 
-    def reconstruct(self, solution: ReducedSolution) -> ReducedSolution:
+        Args:
+            mu: The parameters. Known signals can be left to each update.
+            lam: λ, a finite number.
+            noise: As for :meth:`solve`.
+            memory: As for :class:`Timeline`, like the remaining arguments.
+            initial: The state at the first time.
+            substeps: The steps between two rows.
+            uncertain: Shapes in which the initial state may be wrong.
+        """
+        timeline = Timeline([0.0], memory, initial, substeps, uncertain=uncertain)
+        system, start = self._started(timeline)
+        return Filter(system, start, filter_settings(system, timeline, mu, lam, noise))
+
+    def forward(
+        self,
+        mu: ManyValues | None = None,
+        correction: ArrayLike | None = None,
+        *,
+        timeline: Timeline | None = None,
+    ) -> Array:
+        """What the sensors would read, for given parameters and coefficients of the correction.
+
+        With a timeline there is a row for each time, and both may have a value for each.
+        """
+        if timeline is None:
+            readings = self.system.respond(self.parameters.vector(mu)).readings  # type: ignore[arg-type]
+            return readings[0] + _in_basis(self.system.contents, correction) @ readings[1:]
+        system, start = self._started(timeline)
+        each = per_row(correction, len(timeline), system.model.corrections.basis.shape[1])
+        u = [_in_basis(system.model, given) for given in each or [correction]]
+        chain = system.chain(schedule_of(system, timeline, mu), start, is_constant=not each)
+        rows = np.broadcast_to(u, (len(timeline), len(u[0])))
+        return values_along(chain, follow(chain, np.zeros(len(start.shapes)), rows), "readings")
+
+    def reconstruct[S: (ReducedSolution, ReducedSeries)](self, solution: S) -> S:
         """Give the solution its ``.state`` and ``.adjoint``, and return it.
 
         They are Functions, or finite-element vectors for a model loaded without its space.
+        A series has its states without this.
         """
+        if isinstance(solution, ReducedSeries):
+            return solution
         for name, vector in nodal_vectors(self.system, solution).items():
             setattr(solution, name, self.system.contents.state_field().wrap(vector, name))
         return solution
@@ -230,21 +297,26 @@ class ReducedModel(Problem[ReducedSystem, ReducedSolution]):
         states = contents.state_field().gathered() if fields else None
         corrections = contents.corrections.gathered()
         modes = Modes(contents.modes.gathered()) if fields and contents.modes else None
+        transient = contents.transient and contents.transient.gathered(fields)
 
         def write() -> None:
             assert corrections is not None
             whole = contents._replace(corrections=corrections, states=states, modes=modes)
-            archive.write(path, whole)
+            archive.write(path, whole._replace(transient=transient))
 
         (contents.states or contents.corrections).once(write)
 
-    def write_vtu(self, path: FilePath, solution: ReducedSolution) -> None:
+    def write_vtu(self, path: FilePath, solution: ReducedSolution | ReducedSeries) -> None:
         """Write the fields for ParaView. Collective for a model on a mesh.
 
         The file has the state, the adjoint and, with ``noise``, the state's standard deviation;
         for a mixed element also each of their parts, as ``state_<part>``. The correction goes
-        beside it, to ``<name>_correction.vtu``.
+        beside it, to ``<name>_correction.vtu``. A series becomes ``<name>.pvd``, which lists a
+        file for each time in the folder ``<name>_times``.
         """
+        if isinstance(solution, ReducedSeries):
+            write_series(path, solution)
+            return
         vectors, field = nodal_vectors(self.system, solution), self.system.contents.state_field()
         values = dict(zip(vectors, field.at_points(np.array([*vectors.values()])), strict=True))
         if solution.has_noise:
@@ -255,6 +327,17 @@ class ReducedModel(Problem[ReducedSystem, ReducedSolution]):
             values["state_std"] = solution.std.of(table).reshape(values["state"].shape)
         write_field(path, field, values)
         write_correction(path, self.system.contents, solution.u)
+
+    @cached_property
+    def _dynamics(self) -> ReducedDynamics:
+        return ReducedDynamics(self.system.contents)
+
+    def _started(self, timeline: Timeline) -> tuple[ReducedDynamics, Start]:
+        timeline = checked_timeline(timeline)
+        return self._dynamics.started(timeline.initial, timeline.uncertain)
+
+    def _series(self, system: Dynamics, course: Course) -> ReducedSeries:
+        return ReducedSeries(system, course)
 
     def _solution(self, setting: Setting) -> ReducedSolution:
         return ReducedSolution(self.system, setting)
@@ -271,4 +354,22 @@ class ReducedModel(Problem[ReducedSystem, ReducedSolution]):
             "coercivity": projection.coercivity.method,
         }
         lines |= self.report.summary() | (self.placement.summary() if self.placement else {})
+        if transient := self.system.contents.transient:
+            lines |= transient.summary()
         return describe("ReducedModel", lines)
+
+
+def _in_basis(contents: Contents, correction: object) -> Array:
+    """The coordinates in U_R of some coefficients of the expressions."""
+    field, basis = contents.corrections, contents.corrections.basis
+    if correction is None:
+        return np.zeros(len(basis))
+    if not field.is_plain or field.drawing:
+        raise ValueError("For a correction in a function space, use the truth's forward.")
+    values = np.array(correction, dtype=float, ndmin=1)
+    if values.shape != basis.shape[1:] or not np.isfinite(values).all():
+        raise ValueError(f"A correction must be {basis.shape[1]} numbers, one per expression.")
+    weights = np.linalg.lstsq(basis.T, values, rcond=0)[0]
+    if np.linalg.norm(weights @ basis - values) > 1e-6 * np.linalg.norm(values):
+        raise ValueError("This correction is not in U_R. Use the truth's forward.")
+    return weights

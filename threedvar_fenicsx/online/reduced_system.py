@@ -47,6 +47,11 @@ class ReducedSystem:
         return self.weighting.data(readings, noise)
 
     def respond(self, mu: Array) -> ReducedResponse:
+        if (transient := self.contents.transient) and not transient.has_steady_state:
+            raise ValueError(
+                "This model is not known to have a steady state, as when a body is insulated all "
+                "round. Give a timeline."
+            )
         if mu.ndim == 2:
             return ReducedResponse(self.contents, mu)
         return self._response.get(mu.tobytes(), lambda: ReducedResponse(self.contents, mu))

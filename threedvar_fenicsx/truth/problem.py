@@ -18,7 +18,8 @@ from ..inference.fit import Fit
 from ..inference.regularisation import Lam, setting_at
 from ..inference.response import Response
 from ..inference.results import Norms, Solution
-from ..inference.series.chain import Start
+from ..inference.series.chain import Dynamics, Start
+from ..inference.series.record import Course
 from ..inference.series.requests import checked_timeline, schedule_of
 from ..inference.series.timeline import Timeline
 from ..inference.series.track import RowNorms, SeriesSolution
@@ -73,7 +74,7 @@ class _Point(NamedTuple):
     parameters: Array
 
 
-class TruthProblem(Problem[TruthSystem, TruthSolution]):
+class TruthProblem(Problem[TruthSystem, TruthSolution, SeriesSolution]):
     """3D-VAR on the finite-element model. Every call is collective.
 
     Args:
@@ -198,6 +199,9 @@ class TruthProblem(Problem[TruthSystem, TruthSolution]):
     def _started(self, timeline: Timeline) -> tuple[TruthDynamics, Start]:
         timeline = checked_timeline(timeline)
         return self._dynamics, self._dynamics.start(timeline.initial, timeline.uncertain)
+
+    def _series(self, system: Dynamics, course: Course) -> SeriesSolution:
+        return SeriesSolution(system, course)
 
     def _point(self, mu: ManyValues | None) -> Array:
         one = cast(Values | None, mu)

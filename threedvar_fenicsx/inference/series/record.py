@@ -30,12 +30,14 @@ class Record:
     has_noise: bool
 
     @classmethod
-    def of(cls, system: Dynamics, readings: Array, noise: Array | None) -> "Record":
+    def of(
+        cls, system: Dynamics, readings: Array, noise: Array | None, first_row: int = 0
+    ) -> "Record":
         """For readings with NaN for a sensor that failed."""
         for row, sensor in np.argwhere(np.isinf(readings))[:1]:
             raise ValueError(
-                f"Row {row}: the reading of sensor {system.sensors.names[sensor]} is infinite. "
-                "Mark a failed sensor with NaN."
+                f"Row {first_row + row}: the reading of sensor {system.sensors.names[sensor]} is "
+                "infinite. Mark a failed sensor with NaN."
             )
         groups: dict[bytes, list[int]] = {}
         for row, failed in enumerate(np.packbits(np.isnan(readings), axis=1)):

@@ -7,15 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Array
-from ...core.parameters import ManyValues, ParameterBox
+from ...core.parameters import ManyValues, ParameterBox, Values
 from ...core.sensor_layout import PerSensor
-from ..arguments import measured
+from ..arguments import measured, unknowns
 from ..regularisation import Lam
 from .chain import Dynamics, Start
 from .record import Course, Record
 from .timeline import Memory, Schedule, Timeline, as_times
 
 NO_MASS = "A timeline needs a model with a mass. Give Model(mass=...), as in rho * c * y * v * dx."
+FINITE_LAM = "A time series needs a finite lam. A large one comes as close as you like."
 
 
 class _Timing(NamedTuple):
@@ -86,9 +87,7 @@ def course_of(
             "Give a row for each time; a row of NaN is a gap or a forecast."
         )
     if given.lam == math.inf:
-        raise ValueError(
-            "A time series needs a finite lam. A large one comes as close as you like."
-        )
+        raise ValueError(FINITE_LAM)
     return Course(
         Record.of(system, table, given.noise),
         as_times(timeline.times),
@@ -96,4 +95,43 @@ def course_of(
         start,
         math.nan if given.lam is None else given.lam,
         math.nan if isinstance(timeline.memory, str) else timeline.memory,
+    )
+
+
+def per_row(given: object, rows: int, modes: int | None) -> list[object]:
+    """The corrections of a series one by one, or nothing if there is one for all rows."""
+    if not isinstance(given, list | tuple | np.ndarray):
+        return []
+    if modes is not None and np.shape(given) in ((), (modes,)):
+        return []
+    if len(given) != rows:
+        raise ValueError(f"Give one correction, or one for each of the {rows} times.")
+    return list(given)
+
+
+class FilterSettings(NamedTuple):
+    """What a filter is told once. ``mu`` may lack the parameters that come with each row."""
+
+    mu: Values
+    lam: float
+    noise: Array | None
+    memory: float
+    substeps: int
+
+
+def filter_settings(
+    system: Dynamics, timeline: Timeline, mu: Values | None, lam: Lam, noise: PerSensor | None
+) -> FilterSettings:
+    """As far as they can be checked before the first row."""
+    if isinstance(lam, str) or isinstance(timeline.memory, str):
+        raise ValueError(
+            "A filter cannot choose lam or memory, since it never sees the whole series. Take "
+            "those that solve chooses on a first stretch."
+        )
+    unknowns(system.box, mu)
+    given = measured(system.sensors, np.zeros(len(system.sensors)), noise, lam)
+    if given.lam is None or given.lam == math.inf:
+        raise ValueError(FINITE_LAM)
+    return FilterSettings(
+        dict(mu or {}), given.lam, given.noise, timeline.memory, timeline.substeps
     )

@@ -36,6 +36,13 @@ class Policy(NamedTuple):
     spread: Array
 
 
+class Spread(NamedTuple):
+    """Rows whose Gram matrix is the joint covariance of u and x."""
+
+    u: Array
+    x: Array
+
+
 def compressed(rows: Array) -> Array:
     """Rows with the same Gram matrix. Only a good many too many are worth a factorisation."""
     count, length = rows.shape
@@ -171,19 +178,24 @@ class Smoother:
 
     def variances(self, tables: Iterable[Array] | None) -> Array:
         """The posterior variance of each column of a table per row; for None, of the correction."""
-        modes, factors = self._modes, self._factors()
         if tables is None:
-            parts = (z[:, :modes].dot(self._root * self.chain.corrections) for z in factors)
+            parts = (z.u.dot(self.chain.corrections) for z in self.factors())
         else:
-            parts = (z[:, modes + 1 :].dot(t[1:]) for z, t in zip(factors, tables, strict=True))
+            parts = (z.x.dot(t[1:]) for z, t in zip(self.factors(), tables, strict=True))
         return np.array([np.einsum("ij,ij->j", part, part) for part in parts])
 
-    def _factors(self) -> Iterator[Array]:
-        """For each row, a matrix Z with ZᵀZ the covariance of s."""
-        factor = np.pad(self._first.spread, [(0, 0), (self._modes + 1, 0)])
+    def traces(self, tables: Iterable[Array]) -> Array:
+        """For each row the sum of the variances: of u in its basis, and of a table's columns."""
+        parts = ((z.u, z.x.dot(t[1:])) for z, t in zip(self.factors(), tables, strict=True))
+        return np.array([(np.vdot(u, u), np.vdot(y, y)) for u, y in parts]).T
+
+    def factors(self) -> Iterator[Spread]:
+        """The posterior's spread at each row."""
+        modes, factor = self._modes, np.pad(self._first.spread, [(0, 0), (self._modes + 1, 0)])
         for row, policy in enumerate(self._policies()):
             w: Array | float = 0.0
             if policy:
                 w = np.concatenate([factor.dot(policy.gain), policy.spread])
-                factor = np.concatenate([factor, np.zeros((self._modes, factor.shape[1]))])
-            yield (factor := compressed(self._advance(row, self.chain.step(row), factor, w)))
+                factor = np.concatenate([factor, np.zeros((modes, factor.shape[1]))])
+            factor = compressed(self._advance(row, self.chain.step(row), factor, w))
+            yield Spread(self._root * factor[:, :modes], factor[:, modes + 1 :])

@@ -11,7 +11,7 @@ from ...core.arrays import Array, row_norms
 from ...distributed.parallel import collectively, require_same, total
 from ...distributed.space import Space
 from ...inference.series.chain import Start
-from ...inference.series.requests import NO_MASS
+from ...inference.series.requests import NO_MASS, per_row
 from ...inference.series.timeline import Schedule, Shape, is_steady
 from ...inference.series.track import RowNorms, SeriesSolution
 from ..correction_basis import as_vector
@@ -52,10 +52,10 @@ class TruthDynamics:
     def forward(self, schedule: Schedule, start: Start, given: Corrections) -> list[fem.Function]:
         """The states for one correction, or for one per row."""
         self._require_mass(schedule)
-        problem, rows = self._problem, len(schedule)
+        problem, rows, modes = self._problem, len(schedule), self._problem.mode_coefficients
         if given is None:
             corrections = [np.zeros(problem.U.size)] * rows
-        elif each := per_row(given, rows, problem.mode_coefficients):
+        elif each := per_row(given, rows, None if modes is None else len(modes)):
             corrections = [as_vector(problem, correction) for correction in each]
         else:
             corrections = [as_vector(problem, given)] * rows
@@ -86,17 +86,6 @@ class TruthDynamics:
         if (row := self._check.first_failure(points)) is not None:
             which = f"Row {row}: the " if len(points) > 1 else "The "
             raise ValueError(which + not_semidefinite(self.box.describe(points[row])))
-
-
-def per_row(given: Corrections, rows: int, modes: Array | None) -> list[object]:
-    """The corrections of a series one by one, or nothing if there is one for all rows."""
-    if not isinstance(given, list | tuple | np.ndarray):
-        return []
-    if modes is not None and np.shape(given) == (len(modes),):
-        return []
-    if len(given) != rows:
-        raise ValueError(f"Give one correction, or one for each of the {rows} times.")
-    return list(given)
 
 
 def nodal_values(Y: Space, shape: Shape) -> Array:

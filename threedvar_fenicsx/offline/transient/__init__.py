@@ -1,0 +1,1 @@
+"""The offline phase for a model with a mass."""

@@ -1,0 +1,1 @@
+"""The reduced model in time: its steps, its bounds and its filter."""

@@ -192,11 +192,11 @@ def test_fields_and_plots(run, rod, log, tmp_path, monkeypatch):
     monkeypatch.setattr(result_files, "MAX_VTU_FILES", 2)
     monkeypatch.setattr(series_plot, "_MOST_POINTS", 5)
     result = run("assimilate", rod, log, *KNOWN, "-q", "--vtu", "b.vtu", "--plot", "b.svg")
-    assert sorted(path.name for path in tmp_path.glob("b*")) == [
-        "b.svg",
+    assert sorted(path.name for path in tmp_path.glob("b_????.vtu")) == [
         "b_0001.vtu",
         "b_0002.vtu",
     ]
+    assert (tmp_path / "b.svg").exists()
     assert not result.out and "first 2 of 6" in result.err
     assert "one in 2 is shown" in (tmp_path / "b.svg").read_text("utf-8")
 

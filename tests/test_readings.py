@@ -204,7 +204,7 @@ def test_cross_validation_picks_the_best_predictor(rom, readings):
 @pytest.mark.mpi
 @pytest.mark.parametrize("cost", ["objective", "readings", "misfit"])
 def test_reduced_and_truth_estimates_agree(rom, truth, readings, cost):
-    reduced, exact = (p.estimate(readings, lam=10, cost=cost) for p in (rom, truth))
+    reduced, exact = (p.estimate(readings, lam=10, cost=cost, starts=1) for p in (rom, truth))
     assert reduced.mu == pytest.approx(exact.mu, rel=1e-6)
     assert reduced.converged and max(reduced.evaluations, exact.evaluations) <= 30
     simplex = rom.estimate(readings, lam=10, cost=cost, optimiser="nelder-mead")

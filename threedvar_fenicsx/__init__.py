@@ -20,12 +20,12 @@ if TYPE_CHECKING:
     from .inference.bayes.checks import ResidualTest as ResidualTest
     from .inference.bayes.posterior import Posterior as Posterior
     from .inference.bayes.posterior import Statistic as Statistic
+    from .inference.misfit import MisfitTest as MisfitTest
     from .inference.results import Norms as Norms
     from .inference.results import Solution as Solution
     from .inference.series.timeline import Timeline as Timeline
     from .inference.series.track import SeriesSolution as SeriesSolution
     from .inference.uncertainty import Deviations as Deviations
-    from .inference.uncertainty import MisfitTest as MisfitTest
     from .loading import load as load
     from .model.correction import Correction as Correction
     from .model.dirichlet import Dirichlet as Dirichlet
@@ -63,7 +63,7 @@ _LIGHT = {
     "Filter": "online.transient.live",
     "LatestSolution": "online.transient.live",
     "LeaveOneOut": "inference.bayes.checks",
-    "MisfitTest": "inference.uncertainty",
+    "MisfitTest": "inference.misfit",
     "Norms": "inference.results",
     "PlacementReport": "online.report",
     "Posterior": "inference.bayes.posterior",

@@ -9,7 +9,7 @@ from types import ModuleType
 _MOVED = {
     "threedvar_fenicsx.cli.tables": "threedvar_fenicsx.tables.readings",
     "threedvar_fenicsx.core.solution": "threedvar_fenicsx.inference.results",
-    "threedvar_fenicsx.core.uncertainty": "threedvar_fenicsx.inference.uncertainty",
+    "threedvar_fenicsx.core.uncertainty": "threedvar_fenicsx.inference.results",
 }
 
 

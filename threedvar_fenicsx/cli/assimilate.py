@@ -36,6 +36,7 @@ class _Tally:
     first_error: str = ""
     not_converged: int = 0
     too_large: int = 0
+    worse_than_mean: int = 0
     caveat: str | None = None
     is_interrupted: bool = False
 
@@ -48,6 +49,7 @@ class _Tally:
         self.used += 1
         self.not_converged += not record["converged"]
         self.too_large += bool(record["misfit_test"] and record["misfit_test"]["too_large"])
+        self.worse_than_mean += record["worse_than_mean"]
         self.caveat = self.caveat or record["caveat"]
 
     def until_interrupted(self, results: Iterable[Result]) -> Iterator[Result]:
@@ -73,6 +75,8 @@ class _Tally:
             text = f"The misfit is too large for the stated noise{share(self.too_large)}."
             chance = "Chance alone does that to one set in 1,000."
             yield f"{text} {chance}" if self.used >= _SETS_FOR_CHANCE else text
+        if self.worse_than_mean:
+            yield f"The fit is worse than the readings' own mean{share(self.worse_than_mean)}."
         if self.caveat:
             yield f"The bounds are not certified: {self.caveat}."
 
@@ -134,7 +138,7 @@ def _task(arguments: Namespace) -> Assimilation:
         wanted = " ".join(f"--mu {name}=VALUE" for name in missing)
         raise ValueError(f"Give {wanted}, or --estimate. The model has: {box}.")
     lam, noise = checked_lam(arguments.lam), read_noise(arguments, rom.sensors)
-    return Assimilation(rom, mu, lam or "auto", noise, search)
+    return Assimilation(rom, mu, lam or arguments.lam, noise, search)
 
 
 def _writers(

@@ -63,7 +63,12 @@ class Assimilation:
 
     @property
     def has_noise(self) -> bool:
-        return self.noise is not None
+        """Whether it is given, or found by the evidence."""
+        return self.noise is not None or "evidence" in (self.lam, self.search.get("cost"))
+
+    @property
+    def chooses_lam(self) -> bool:
+        return isinstance(self.lam, str)
 
     @property
     def quantities(self) -> dict[Keys, str]:
@@ -81,7 +86,7 @@ class Assimilation:
         rows = _until_unreadable(table.entries())
         if table.is_live:
             return self._live(rows)
-        if self.estimated or self.lam == "auto":
+        if self.estimated or self.chooses_lam:
             return map(self._alone, rows)
         width = self.rom.system.contents.corrections.basis.shape[1] + len(self.rom.sensors)
         chunks = batched(rows, max(1, min(_CHUNK_SETS, _CHUNK_NUMBERS // width)))
@@ -111,7 +116,7 @@ class Assimilation:
         try:
             with np.errstate(all="ignore"):
                 solution = self._solve(row.values)
-                return _success(row, record_of(solution, self.has_noise), lambda: solution)
+                return _success(row, record_of(solution), lambda: solution)
         except (ValueError, ArithmeticError) as error:
             return _failure(row, f"Row {row.line}: {error}")
 
@@ -131,7 +136,7 @@ class Assimilation:
                     sets = np.array(list(group.values()))
                     batch = self.rom.solve(sets, mu=self.mu, lam=self.lam, noise=self.noise)
                     assert isinstance(batch, SolutionBatch)
-                    records = list(records_of(batch, self.has_noise))
+                    records = list(records_of(batch, sets))
             except (ValueError, ArithmeticError):
                 continue  # on its own, each row gets its result or its own message
             for (index, values), record in zip(group.items(), records, strict=True):

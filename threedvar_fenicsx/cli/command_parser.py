@@ -185,18 +185,24 @@ def _assimilate(parser: ArgumentParser) -> None:
     add(
         "--lam",
         required=True,
-        help="the trust in the readings against the model: a positive number, inf, or auto "
-        "(discrepancy principle where the noise is given, else cross-validation)",
+        help="the trust in the readings against the model: a positive number, inf, evidence "
+        "(the most likely, with the noise if none is given), or auto (discrepancy principle "
+        "where the noise is given, else cross-validation)",
     )
     add = parser.add_argument_group("estimating parameters").add_argument
     add("--estimate", action="store_true", help="estimate those that --mu does not give")
     add(
         "--cost",
-        choices=("objective", "readings", "misfit"),
-        help="what to minimise: the 3D-VAR cost, the distance of the readings, or the norm of "
-        "the misfit (default)",
+        choices=("objective", "readings", "misfit", "evidence"),
+        help="what to minimise: the 3D-VAR cost, the distance of the readings, the norm of "
+        "the misfit (default), or the evidence against the parameters",
     )
-    add("--starts", type=_whole_number(1), metavar="N", help="how many searches (default: 1)")
+    add(
+        "--starts",
+        type=_whole_number(1),
+        metavar="N",
+        help="the least number of descents; 1 is a local search (default: screen the whole box)",
+    )
     _noise(parser)
     _tables(parser, has_readings=True)
     results = parser.add_argument_group("results")

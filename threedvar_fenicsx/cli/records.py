@@ -1,13 +1,18 @@
 """Solutions as plain data, keyed like their attributes: what every form of results is made from."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.errors import AccuracyWarning
+from ..inference.misfit import chance_of
+from ..inference.residuals import residuals
 from ..inference.results import Norms
-from ..inference.uncertainty import Deviations, chance_of
+from ..inference.uncertainty import Deviations
 from ..online.batch import SolutionBatch
 from ..online.model import ReducedModel
 from ..online.solution import ReducedSolution
@@ -36,7 +41,7 @@ def entry(record: Any, keys: Keys) -> Any:
     return record
 
 
-def record_of(solution: ReducedSolution, has_noise: bool) -> ResultRecord:
+def record_of(solution: ReducedSolution) -> ResultRecord:
     record = {
         "mu": solution.mu,
         "lam": solution.lam,
@@ -52,30 +57,41 @@ def record_of(solution: ReducedSolution, has_noise: bool) -> ResultRecord:
         "evaluations": solution.evaluations,
         "on_edge": solution.on_edge,
         "undetermined": solution.undetermined,
+        "alternatives": solution.alternatives,
+        "residuals": {x.unit: x.rms for x in solution.residuals},
+        "worse_than_mean": any(x.is_worse_than_mean for x in solution.residuals),
+        "estimated_noise": solution.estimated_noise,
+        "distance_to_mode": solution.distance_to_mode if solution.has_noise else None,
         "std": None,
         "posterior_std": None,
         "misfit_test": None,
     }
-    if has_noise:
+    if solution.has_noise:
         record["std"] = _deviations(solution.std)
         record["misfit_test"] = solution.misfit_test._asdict()
         # The posterior may be unbounded, or spread over more of U than the model holds.
-        with suppress(ValueError):
+        with suppress(ValueError), warnings.catch_warnings():
+            warnings.simplefilter("ignore", AccuracyWarning)  # the record has `distance_to_mode`
             record["posterior_std"] = _deviations(solution.posterior_std)
     return record
 
 
-def records_of(batch: SolutionBatch, has_noise: bool) -> Iterator[ResultRecord]:
+def records_of(batch: SolutionBatch, measured: Array) -> Iterator[ResultRecord]:
     """The same for sets with one μ, one λ and the same working sensors, which share most of it."""
-    shared = record_of(batch[0], has_noise)
+    shared = record_of(first := batch[0])
+    found = list(
+        residuals(first.system.sensors, first.setting.data.metric, measured, batch.readings)
+    )
     columns = {
         "correction": np.asarray(batch.correction).tolist(),
         "readings": batch.readings.tolist(),
+        "residuals": _per_set({x.unit: x.rms for x in found}),
+        "worse_than_mean": np.any([x.is_worse_than_mean for x in found], axis=0).tolist(),
     }
     columns |= {name: _per_set(getattr(batch, name)._asdict()) for name in _NORMS}
     if shared["outputs"]:
         columns |= {name: _per_set(getattr(batch, name)) for name in _BY_OUTPUT}
-    if has_noise:
+    if first.has_noise:
         columns["misfit_test"] = _misfit_tests(batch, shared["misfit_test"]["expected"])
     for values in zip(*columns.values(), strict=True):
         yield shared | dict(zip(columns, values, strict=True))

@@ -9,6 +9,7 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.sensor_layout import SensorLayout
 from ..core.text import numbers
+from ..inference.results import OFF_CENTRE
 from .assimilation import Assimilation, Result
 from .console import aligned, printable
 from .records import Keys, ResultRecord, entry
@@ -53,6 +54,12 @@ def remarks(record: ResultRecord) -> Iterator[str]:
         yield f"on the edge of its range: {', '.join(record['on_edge'])}"
     if record["undetermined"]:
         yield f"undetermined by the readings: {', '.join(record['undetermined'])}"
+    for other in record["alternatives"]:
+        yield f"SECOND MINIMUM, which fits about as well: {numbers(other)}"
+    if record["worse_than_mean"]:
+        yield "the fit is WORSE than the readings' own mean"
+    if (record["distance_to_mode"] or 0) > OFF_CENTRE:
+        yield "posterior std is not centred on the posterior's mode: use --cost evidence"
     if (test := record["misfit_test"]) and test["too_large"]:
         yield f"MISFIT TOO LARGE for the noise ({_chi_squared(test)}), suspect: {test['suspect']}"
     if not record["certified"]:
@@ -83,8 +90,13 @@ def _in_full(task: Assimilation, result: Result) -> Iterator[str]:
     yield _settings(task, record["label"] and f"Set {record['label']}", record["lam"])
     if task.estimated and record["converged"]:
         yield f"The estimate converged after {record['evaluations']} evaluations."
-    if (test := record["misfit_test"]) and not test["too_large"]:
-        yield f"The misfit agrees with the noise ({_chi_squared(test)})."
+    assert result.solution and result.measured is not None
+    solution = result.solution()
+    yield printable(f"The residual is {'; '.join(map(str, solution.residuals))}.")
+    if solution.estimated_noise:
+        yield f"The most likely noise is {solution.estimated_noise:.3g}."
+    elif solution.has_noise and not solution.misfit_test.too_large:
+        yield f"The misfit {solution.misfit_test}."
     yield from (f"! {printable(remark)}" for remark in remarks(record))
 
     spreads = {"noise std": "std", "posterior std": "posterior_std"}
@@ -102,7 +114,6 @@ def _in_full(task: Assimilation, result: Result) -> Iterator[str]:
     for table in (values, norms):
         if len(table) > 1:
             yield from ("", *aligned(table))
-    assert result.measured is not None
     yield from _sensor_lines(task.rom.sensors, result.measured, np.array(record["readings"]))
     yield from ("", *_legend(task, [*spreads, "reduction bound"]))
 
@@ -136,7 +147,7 @@ def _settings(task: Assimilation, title: str, lam: float | None) -> str:
     if lam is None:
         weight = "λ chosen for each set"
     else:
-        weight = f"λ = {lam:g} (chosen)" if task.lam == "auto" else f"λ = {lam:g}"
+        weight = f"λ = {lam:g} (chosen)" if task.chooses_lam else f"λ = {lam:g}"
     return printable(", ".join(filter(None, [title, numbers(task.mu), weight])))
 
 
@@ -154,7 +165,7 @@ def _columns(task: Assimilation) -> Iterator[_Column]:
     quantities = task.quantities
     count = sum(keys[0] == "correction" for keys in quantities)
     is_summed_up = not 0 < count <= _MOST_COEFFICIENTS
-    if task.lam == "auto":
+    if task.chooses_lam:
         yield _Column("lam", ("lam",), 3)
     for keys, name in quantities.items():
         if keys[0] != "correction" or not is_summed_up:
@@ -166,6 +177,10 @@ def _columns(task: Assimilation) -> Iterator[_Column]:
     if is_summed_up:
         yield _Column("correction norm", ("norms", "correction"), 6)
     yield _Column("misfit", ("norms", "misfit"), 3)
+    for unit in dict.fromkeys(task.rom.sensors.units):
+        yield _Column(
+            printable(f"residual [{unit}]" if unit else "residual"), ("residuals", unit), 3
+        )
     yield _Column("state red. bound", ("bounds", "state"), 2)
 
 
@@ -177,14 +192,15 @@ def _series(task: Assimilation, records: Iterable[ResultRecord], label_width: in
     def line(row: object, label: str, cells: str, remark: str) -> str:
         return f"{row:>6}  {label:<{label_width}}  {cells}  {remark}".rstrip()
 
-    yield _settings(task, "", None if task.lam == "auto" else task.lam)
+    yield _settings(task, "", None if isinstance(task.lam, str) else task.lam)
     titles = "  ".join(column.title.rjust(column.width) for column in columns)
     yield line("row", "label" if label_width else "", titles, "")
     for record in records:
         if "error" in record:
             cells, remark = printable(f"NOT USED: {record['error']}"), ""
         else:
-            cells = template % tuple([entry(record, column.keys) for column in columns])
+            values = (entry(record, column.keys) for column in columns)
+            cells = template % tuple([np.nan if value is None else value for value in values])
             remark = "; ".join(remarks(record))
         yield line(record["line"], printable(record["label"]), cells, remark and printable(remark))
     terms = ["noise std", "reduction bound"] if task.has_noise else ["reduction bound"]

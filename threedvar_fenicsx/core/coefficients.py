@@ -50,7 +50,7 @@ class Coefficients:
         return np.concatenate([theta, *blocks], axis=-1)
 
     def jacobian(self, mu: Array) -> Array:
-        """∂θ/∂μ, with a row per parameter."""
+        """∂θ/∂μ, with a row per parameter. Zero stands for a slope that is not finite."""
         rows = np.zeros((len(mu), len(self)))
         with np.errstate(all="ignore"):
             for q, tree in enumerate(self.trees):
@@ -63,4 +63,4 @@ class Coefficients:
                     if slope is not None:
                         row[start : start + len(mixing)] = (slope * np.ones(len(mixing))) @ mixing
                 start += len(mixing)
-        return rows
+        return np.nan_to_num(rows, posinf=0.0, neginf=0.0)

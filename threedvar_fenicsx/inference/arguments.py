@@ -9,8 +9,8 @@ import numpy as np
 from ..core.arrays import Array, Indices
 from ..core.parameters import ParameterBox, Values
 from ..core.sensor_layout import PerSensor, SensorLayout
-from .regularisation import Lam, checked_lam
-from .system import Setting, System
+from .regularisation import Lam, Tuning, checked_lam
+from .system import Cost, Setting, System
 from .weighting import Data
 
 
@@ -20,27 +20,50 @@ class Measured(NamedTuple):
     readings: Array
     noise: Array | None
     lam: float | None
+    by_evidence: bool = False
+
+    @property
+    def tuning(self) -> Tuning:
+        return Tuning(self.lam, self.by_evidence, self.by_evidence and self.noise is None)
+
+    @property
+    def weights(self) -> Array | None:
+        """The noise to weigh the readings with. The evidence takes an unknown one as even."""
+        return np.array(1.0) if self.noise is None and self.by_evidence else self.noise
 
 
 def measured(
-    sensors: SensorLayout, readings: PerSensor, noise: PerSensor | None, lam: Lam
+    sensors: SensorLayout,
+    readings: PerSensor,
+    noise: PerSensor | None,
+    lam: Lam,
+    cost: Cost = "misfit",
 ) -> Measured:
     """One set of readings, or one per row."""
     levels = None if noise is None else sensors.in_order(noise, "noise levels")
-    return Measured(sensors.checked(readings), levels, checked_lam(lam))
+    value = checked_lam(lam)
+    by_evidence = value is None and lam == "evidence"
+    if cost == "evidence":
+        if value == math.inf or (value is None and noise is None and not by_evidence):
+            raise ValueError(
+                "cost='evidence' takes λ as the correction's prior variance. Give a finite number "
+                "as lam, or lam='evidence'."
+            )
+        by_evidence |= noise is None
+    return Measured(sensors.checked(readings), levels, value, by_evidence)
 
 
 def one_set(
-    system: System, readings: PerSensor, noise: PerSensor | None, lam: Lam
-) -> tuple[Data, float | None]:
-    """The data of one set of readings, and λ."""
-    given = system.agreed(lambda: measured(system.sensors, readings, noise, lam))
+    system: System, readings: PerSensor, noise: PerSensor | None, lam: Lam, cost: Cost = "misfit"
+) -> tuple[Data, Tuning]:
+    """The data of one set of readings, and what is to be chosen from them."""
+    given = system.agreed(lambda: measured(system.sensors, readings, noise, lam, cost))
     if given.readings.ndim != 1:
         raise ValueError(
             f"Expected one set of {len(system.sensors)} readings, not {len(given.readings)} sets. "
             "Loop over the rows; only a reduced model's solve takes many at once."
         )
-    return system.weigh(given.readings, given.noise), given.lam
+    return system.weigh(given.readings, given.weights), given.tuning
 
 
 class KnownSets(NamedTuple):

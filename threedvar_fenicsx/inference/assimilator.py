@@ -3,7 +3,6 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import NamedTuple
 
 from ..core.errors import AccuracyWarning, require_choice, require_count
 from ..core.parameters import ManyValues, Values
@@ -17,21 +16,17 @@ from .bayes.posterior import Posterior
 from .bayes.priors import Distribution
 from .bayes.request import Plan, Request, Variance, given_lam
 from .bayes.steady import SteadyEvidence, over_the_box
-from .estimation import Optimiser, estimate
+from .estimation import Method, estimate
 from .regularisation import Lam
+from .residuals import WORSE_THAN_MEAN
 from .results import Solution
+from .search.descent import Optimiser
 from .series.chain import Dynamics, Start
 from .series.record import Course
 from .series.requests import course_of
 from .series.timeline import Timeline
 from .series.track import SeriesSolution
 from .system import Cost, Setting, System
-
-
-class _Method(NamedTuple):
-    cost: Cost
-    starts: int
-    optimiser: Optimiser
 
 
 class Problem[T: System, S: Solution, R: SeriesSolution](ABC):
@@ -137,7 +132,7 @@ class Problem[T: System, S: Solution, R: SeriesSolution](ABC):
         noise: PerSensor | None = None,
         fixed: Values | None = None,
         start: Values | None = None,
-        starts: int = 1,
+        starts: int | None = None,
         optimiser: Optimiser = "gauss-newton",
     ) -> S:
         """Estimate the parameters along with the correction and the state.
@@ -145,31 +140,36 @@ class Problem[T: System, S: Solution, R: SeriesSolution](ABC):
         Args:
             readings: One value per sensor; NaN for one that failed.
             lam: As for ``solve``. With ``"auto"``, each λ that is tried gets its own estimate.
+                With ``"evidence"``, it is the most likely jointly with the parameters.
             cost: ``"objective"`` is the paper's J1, the 3D-VAR cost itself; ``"readings"`` is J2,
                 the Euclidean distance of the readings; ``"misfit"`` is J3. With ``noise``, J2 is
-                weighted by it and so equals J3.
+                weighted by it and so equals J3. ``"evidence"`` gives the most likely parameters,
+                with the correction integrated out; without ``noise`` it finds that too.
             noise: As for ``solve``.
             fixed: Parameters that are known, and so are not estimated.
-            start: Where the search begins; by default the centre of each range.
-            starts: The number of searches. All but the first begin at Sobol points.
+            start: Where the first descent begins; by default the centre of each range. Of equally
+                good minima, the one that it reaches is returned.
+            starts: The least number of descents. All but the first begin at the best points of a
+                screen of the whole box. With 1 there is no screen, and the search is local.
             optimiser: Bounded Gauss–Newton with exact sensitivities, or the paper's simplex search.
 
         Returns:
-            The solution at the estimate. Look at its ``converged``, ``on_edge`` and
-            ``undetermined``.
+            The solution at the estimate. Look at its ``converged``, ``on_edge``,
+            ``undetermined`` and ``alternatives``.
         """
 
-        def method() -> _Method:
-            require_choice("cost", cost, "objective", "readings", "misfit")
+        def method() -> Method:
+            require_choice("cost", cost, "objective", "readings", "misfit", "evidence")
             require_choice("optimiser", optimiser, "gauss-newton", "nelder-mead")
-            require_count("starts", starts)
-            return _Method(cost, starts, optimiser)
+            if starts is not None:
+                require_count("starts", starts)
+            return Method(cost, starts, optimiser)
 
         system = self.system
         options = system.agreed(method)
-        data, given = one_set(system, readings, noise, lam)
+        data, tuning = one_set(system, readings, noise, lam, cost)
         sought = system.agreed(lambda: unknowns(system.box, fixed, start))
-        setting = estimate(system, data, sought.parameters, sought.free, given, *options)
+        setting = estimate(system, data, sought.parameters, sought.free, tuning, options)
         if not setting.search.converged:
             warnings.warn(
                 f"The estimate did not converge in {setting.search.evaluations} evaluations. Try "
@@ -177,7 +177,10 @@ class Problem[T: System, S: Solution, R: SeriesSolution](ABC):
                 AccuracyWarning,
                 stacklevel=2,
             )
-        return self._solution(setting)
+        solution = self._solution(setting)
+        if setting.search.chose_lam and any(x.is_worse_than_mean for x in solution.residuals):
+            warnings.warn(f"With the chosen λ, {WORSE_THAN_MEAN}.", AccuracyWarning, stacklevel=2)
+        return solution
 
 
 def _posterior(evidence: Evidence, plan: Plan) -> Posterior:

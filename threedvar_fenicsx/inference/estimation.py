@@ -1,192 +1,174 @@
-"""Parameter estimation with the paper's J1, J2 and J3, each as a sum of squares."""
+"""Parameter estimation: which cost is minimised, from where, and with which λ."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Literal
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Array, Indices, row_norms
-from ..core.parameters import ParameterBox
-from ..core.recent import Recent
-from .fit import Fit
-from .regularisation import choose_lam_jointly, setting_at
+from ..core.arrays import Array, Indices, Mask, row_norms
+from .costs import EvidenceCost, PaperCost, Sought, Survey, in_cost_units
+from .regularisation import Tuning, choose_lam_jointly, largest_lam, setting_at
 from .response import Response
+from .search.descent import Minimum, Optimiser, descend, moved
+from .search.minima import Effort, minima, on_edge, rivals, undetermined
 from .system import Cost, Search, Setting, System
 from .weighting import Data
 
-type Optimiser = Literal["gauss-newton", "nelder-mead"]
+type AnyCost = PaperCost | EvidenceCost
 
-_EDGE = 1e-6  # in unit coordinates
-_PAPER_TOLERANCE = 1e-12
-#: The power of the damping in each cost: ‖D^½ r‖² is ‖u‖²/λ + ‖d‖².
-POWERS = {"objective": 0.5, "readings": 1.0, "misfit": 1.0}
+_UNNOTICED = 1e-7  # of the signal, where no noise says what would be noticed
+_QUICK_DESCENTS = 1  # from screened points, for each λ that "auto" tries
+_SAME = 1e-3  # in unit coordinates
+
+
+class Method(NamedTuple):
+    """The options of ``estimate``. With ``starts`` 1 the search is local."""
+
+    cost: Cost
+    starts: int | None
+    optimiser: Optimiser
+
+
+class _Found(NamedTuple):
+    """A cost's minima, the best first, and its value for a bad fit."""
+
+    cost: AnyCost
+    minima: list[Minimum]
+    typical: float
+
+    @property
+    def x(self) -> Array:
+        return self.minima[0].x
 
 
 def estimate(
-    system: System,
-    data: Data,
-    start: Array,
-    free: Indices,
-    lam: float | None,
-    cost: Cost,
-    starts: int,
-    optimiser: Optimiser,
+    system: System, data: Data, start: Array, free: Indices, tuning: Tuning, method: Method
 ) -> Setting:
-    """The parameters with the least cost, and λ if there is none; ``free`` are the ones sought."""
+    """The parameters with the least cost, and what ``tuning`` leaves open."""
     if not len(free):
-        return setting_at(system, data, start, lam)
-    box = system.box
-    others = box.sobol(starts - 1) if starts > 1 else np.empty((0, len(box)))
-    units = box.to_unit(np.vstack([start, others]))[:, free]
-    estimates: dict[float, tuple[Array, Search]] = {}
-
-    def estimate_for(lam: float) -> tuple[Array, Search]:
-        if lam not in estimates:
-            objective = Objective(system.respond, box, start, free, data, lam, cost)
-            estimates[lam] = objective.minimise(units, optimiser)
-        return estimates[lam]
-
-    if lam:
-        chosen, settled = lam, True
-    else:
-        chosen, settled = choose_lam_jointly(
-            lambda lam: system.respond(estimate_for(lam)[0]), system.respond(start), data
-        )
-    best, search = estimate_for(chosen)
-    evaluations = sum(each.evaluations for _, each in estimates.values())
-    search = replace(
-        search, evaluations=evaluations, converged=search.converged and settled, chose_lam=not lam
-    )
-    return Setting(data, best, chosen, search)
+        return setting_at(system, data, start, tuning)
+    estimator = _Estimator(Sought(system, data, start, free), method)
+    if tuning.by_evidence:
+        return estimator.by_evidence(tuning)
+    if tuning.lam:
+        return estimator.at(tuning.lam)
+    return estimator.with_auto_lam()
 
 
-def residual(fit: Fit[Response], data: Data, cost: Cost) -> Array:
-    """The vector whose half squared norm is J1 / λ, J2 or J3."""
-    return _in_cost_units(fit.damp(fit.innovation(data), POWERS[cost]), fit, cost)
+def distance_to_mode(system: System, setting: Setting) -> float:
+    """From an estimate to the nearest mode of the posterior, in its standard deviations."""
+    data, mu, lam, search = setting
+    if not search.free or search.cost == "evidence":
+        return 0.0
+    sought = Sought(system, data, mu, np.array(search.free))
+    x = sought.x(mu)
+    cost = EvidenceCost(sought, lam if lam < math.inf else largest_lam(sought.fit(x, 1.0)), 1.0)
+    return math.sqrt(max(cost.cost(x) - descend(cost, x, "gauss-newton").cost, 0.0))
 
 
-def sensitivities(fit: Fit[Response], data: Data, cost: Cost) -> Array:
-    """The exact derivatives of :func:`residual`, with a row per parameter."""
-    return _in_cost_units(fit.damped_derivatives(fit.innovation(data), POWERS[cost]), fit, cost)
+class _Estimator:
+    def __init__(self, sought: Sought, method: Method) -> None:
+        self._sought, self._method, self._start = sought, method, sought.x(sought.start)
+        self._effort = Effort.usual(len(sought.free), is_cheap=sought.system.is_local)
 
+    def at(self, lam: float) -> Setting:
+        return self._setting(self._search(self._cost(lam)), lam)
 
-def _in_cost_units(rows: Array, fit: Fit[Response], cost: Cost) -> Array:
-    return (
-        fit.metric.whole.colour(rows) if cost == "readings" and not fit.metric.has_noise else rows
-    )
-
-
-class Objective:
-    """One cost, as a function of the free parameters' unit coordinates."""
-
-    def __init__(
-        self,
-        respond: Callable[[Array], Response],
-        box: ParameterBox,
-        mu: Array,
-        free: Indices,
-        data: Data,
-        lam: float,
-        cost: Cost,
-    ) -> None:
-        self.respond, self.box, self.free = respond, box, free
-        self.data, self.lam, self.cost = data, lam, cost
-        self.evaluations = 0
-        self._mu, self._unit = mu, box.to_unit(mu)
-        self._recent = Recent[Fit[Response]]()
-
-    def mu(self, x: Array) -> Array:
-        """The whole parameter vector."""
-        mu = self._mu.copy()
-        self._unit[self.free] = x
-        mu[self.free] = self.box.from_unit(self._unit)[self.free]
-        return mu
-
-    def fit(self, x: Array) -> Fit[Response]:
-        """The fit at ``x``. The last is kept, so the Jacobian reuses its factorisation."""
-
-        def evaluate() -> Fit[Response]:
-            self.evaluations += 1
-            return Fit(self.respond(self.mu(x)), self.data.metric, self.lam)
-
-        return self._recent.get(x.tobytes(), evaluate)
-
-    def residual(self, x: Array) -> Array:
-        return residual(self.fit(x), self.data, self.cost)
-
-    def jacobian(self, x: Array) -> Array:
-        fit = self.fit(x)
-        rows = sensitivities(fit, self.data, self.cost)
-        return (rows.T * self.box.stretch(fit.response.mu))[:, self.free]
-
-    def minimise(self, starts: Array, optimiser: Optimiser) -> tuple[Array, Search]:
-        """The best of the local minima from each row of ``starts``."""
-        run = self._gauss_newton if optimiser == "gauss-newton" else self._nelder_mead
-        _, x, converged = min((run(start) for start in starts), key=lambda result: result[0])
-        names = np.array(self.box.names)[self.free]
-        undetermined = self._undetermined(x)
-        return self.mu(x), Search(
-            cost=self.cost,
-            free=tuple(self.free.tolist()),
-            evaluations=self.evaluations,
-            converged=converged,
-            on_edge=tuple(names[np.minimum(x, 1 - x) < _EDGE].tolist()),
-            undetermined=tuple(names[undetermined].tolist()),
-        )
-
-    def _gauss_newton(self, start: Array) -> tuple[float, Array, bool]:
-        from scipy.optimize import least_squares
-
-        # The optimiser's gradient test is absolute, so it gets a residual without units.
-        scale = row_norms(self.residual(start)) or 1.0
-        result = least_squares(
-            # Shifted, because the first trust radius is the norm of the start.
-            lambda z: self.residual(z - 0.25) / scale,
-            start + 0.25,
-            jac=lambda z: self.jacobian(z - 0.25) / scale,
-            bounds=(0.25, 1.25),
-            method="dogbox",
-            xtol=1e-8,
-            ftol=1e-14,
-            gtol=1e-15,
-        )
-        return math.sqrt(2 * result.cost) * scale, result.x - 0.25, bool(result.success)
-
-    def _nelder_mead(self, start: Array) -> tuple[float, Array, bool]:
-        from scipy.optimize import minimize
-
-        def folded(x: Array) -> Array:
-            """Mirrored into the box. Clipping would flatten the simplex against a limit."""
-            return 1 - np.abs(1 - x % 2)
-
-        scale = row_norms(self.residual(start)) or 1.0
-        result = minimize(
-            lambda x: (row_norms(self.residual(folded(x))) / scale) ** 2 / 2,
-            start,
-            method="Nelder-Mead",
-            options={
-                "xatol": _PAPER_TOLERANCE,
-                "fatol": _PAPER_TOLERANCE,
-                "maxfev": 1000 * len(start),
-                "initial_simplex": np.vstack(
-                    [start, start + np.diag(np.where(start > 0.5, -0.1, 0.1))]
-                ),
-            },
-        )
-        return math.sqrt(2 * result.fun) * scale, folded(result.x), bool(result.success)
-
-    def _undetermined(self, x: Array) -> Indices:
-        """Which parameters can cross their whole range without the fit noticing."""
-        fit, metric = self.fit(x), self.data.metric
-        if metric.has_noise:
-            unnoticed = 1.0  # one standard deviation
+    def by_evidence(self, tuning: Tuning) -> Setting:
+        """λ and the noise are those of the joint maximum, whatever cost then gives μ."""
+        sought, factor = self._sought, None if tuning.finds_noise else 1.0
+        found = self._search(EvidenceCost(sought, tuning.lam, factor, not tuning.finds_noise))
+        scales = setting_at(sought.system, sought.data, sought.mu(found.x), tuning)
+        if self._method.cost == "evidence":
+            setting = self._setting(found, scales.lam)
         else:
-            signal = (fit.uncorrected, fit.innovation(self.data))
-            unnoticed = 1e-7 * max(row_norms(_in_cost_units(s, fit, self.cost)) for s in signal)
-        _, strengths, directions = np.linalg.svd(np.linalg.qr(self.jacobian(x), mode="r"))
-        strengths = np.pad(strengths, (0, len(x) - len(strengths)))
-        # How far each parameter moves, in ranges, for a change of the residual that goes unnoticed.
-        ratios = np.maximum(strengths / unnoticed if unnoticed else strengths, 1e-3)
-        return np.flatnonzero(row_norms(directions.T / ratios) > 1)
+            weighed = Sought(
+                sought.system, scales.data, sought.start, sought.free, sought.evaluations
+            )
+            setting = _Estimator(weighed, self._method).at(scales.lam)
+        converged = setting.search.converged and found.minima[0].converged
+        rule, noise = scales.search.lam_rule, scales.search.noise
+        search = replace(setting.search, converged=converged, lam_rule=rule, noise=noise)
+        return Setting(scales.data, setting.mu, scales.lam, search)
+
+    def with_auto_lam(self) -> Setting:
+        """Each λ that is tried gets a quick search, and the chosen one a full search."""
+        known = [self._start]
+        for _ in range(2):  # again, if the full search finds what the quick ones missed
+            lam, settled, quick = self._choose_lam(known)
+            found = self._search(self._cost(lam), [quick, *known])
+            if is_confirmed := np.abs(found.x - quick).max() < _SAME:
+                break
+            known.append(found.x)
+        setting = self._setting(found, lam)
+        converged = setting.search.converged and settled and bool(is_confirmed)
+        return setting._replace(
+            search=replace(setting.search, converged=converged, lam_rule="auto")
+        )
+
+    def _choose_lam(self, known: list[Array]) -> tuple[float, bool, Array]:
+        sought, estimates = self._sought, dict[float, Array]()
+
+        def response_for(lam: float) -> Response:
+            if lam not in estimates:
+                estimates[lam] = self._search(self._cost(lam), known, _QUICK_DESCENTS).x
+            return sought.fit(estimates[lam], lam).response
+
+        lam, settled = choose_lam_jointly(
+            response_for, sought.fit(self._start, 1.0).response, sought.data
+        )
+        return lam, settled, estimates[lam]
+
+    def _cost(self, lam: float) -> AnyCost:
+        if self._method.cost == "evidence":
+            return EvidenceCost(self._sought, lam, 1.0)
+        return PaperCost(self._sought, self._method.cost, lam)
+
+    @cached_property
+    def _survey(self) -> Survey:
+        effort = self._effort._replace(points=max(self._effort.points, self._method.starts or 0))
+        return self._sought.survey(effort.grid(len(self._start)))
+
+    def _search(self, cost: AnyCost, known: Sequence[Array] = (), most: int = 0) -> _Found:
+        starts, typical = list(known) or [self._start], 0.0
+        if self._method.starts != 1:
+            screen, asked = cost.screen(self._survey), (self._method.starts or 1) - 1
+            starts += list(screen.hollows(most or self._effort.descents, asked))
+            typical = screen.typical
+        return _Found(cost, minima(cost, starts, self._method.optimiser, typical), typical)
+
+    def _setting(self, found: _Found, lam: float) -> Setting:
+        sought, best = self._sought, found.minima[0]
+        names = np.array(sought.system.box.names)[sought.free]
+        is_open = self._undetermined(found.cost, best, lam)
+        # Without noise, the misfit that remains says how much it may vary.
+        freedom = max(sought.data.metric.count - len(best.x), 1)
+        variance = 1.0 if sought.data.metric.has_noise else best.cost / freedom
+        others = rivals(found.cost, found.minima, ~is_open, variance, found.typical)
+        search = Search(
+            cost=self._method.cost,
+            free=tuple(sought.free.tolist()),
+            evaluations=sought.evaluations,
+            converged=best.converged,
+            on_edge=tuple(names[on_edge(best.x)].tolist()),
+            undetermined=tuple(names[is_open].tolist()),
+            rough=tuple(sought.free[list(best.rough)].tolist()),
+            rivals=tuple(tuple(sought.mu(other.x).tolist()) for other in others),
+        )
+        return Setting(sought.data, sought.mu(best.x), lam, search)
+
+    def _undetermined(self, cost: AnyCost, best: Minimum, lam: float) -> Mask:
+        """Which parameters can cross their whole range without the fit noticing."""
+        data, unnoticed = self._sought.data, 1.0  # one standard deviation
+        if not data.metric.has_noise:
+            fit, name = self._sought.fit(best.x, lam), self._method.cost
+            signal = (fit.uncorrected, fit.innovation(data))
+            unnoticed = _UNNOTICED * max(row_norms(in_cost_units(s, fit, name)) for s in signal)
+        is_open = undetermined(cost, best, unnoticed)
+        if cost.near(best.x) is not cost:  # λ or the noise may make up for a parameter
+            ends = [[moved(best.x, i, way) for way in (1, -1)] for i in range(len(best.x))]
+            is_open |= [max(map(cost.cost, pair)) < best.cost + 1 for pair in ends]
+        return is_open

@@ -90,6 +90,11 @@ class Fit[R: Response]:
             return self.damping @ shares
         return self.metric.gains**2 - (1 - self.damping) @ shares
 
+    def log_determinant_derivatives(self) -> Array:
+        """Those of log det(I + λQQᵀ), by parameter."""
+        slopes = self.response.seen_derivatives(self.metric)[:, 1:]
+        return 2 * np.tensordot(slopes, self.modes * self.gain @ self.patterns, 2)
+
     def damped_derivatives(self, innovation: Array, power: float) -> Array:
         """The derivatives of ``damp(innovation, power)``, by parameter; for a power of 1 or ½.
 

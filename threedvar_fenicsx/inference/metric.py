@@ -91,7 +91,13 @@ class Metric(ABC):
 
 
 class SensorMetric(Metric):
-    """A metric with a coordinate for each independent reading."""
+    """A metric with a coordinate for each independent reading.
+
+    Attributes:
+        deviations: For each sensor, the root of its entry on the diagonal of C Cᵀ.
+    """
+
+    deviations: Array
 
     @abstractmethod
     def pull(self, misfits: Array) -> Array:
@@ -132,6 +138,8 @@ class DenseMetric(SensorMetric):
     ) -> None:
         super().__init__(norms, working, covariance is not None, span)
         square = np.asarray(norms if covariance is None else covariance)[working][:, working]
+        self.deviations = np.zeros(len(working))
+        self.deviations[working] = np.sqrt(square.diagonal())
         if self.has_noise or first_dependent(square, _DEPENDENT) is None:
             self._colour = linalg.cholesky(square)
             inverse = linalg.solve_triangular(self._colour, np.eye(len(square)))

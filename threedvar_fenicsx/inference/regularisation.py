@@ -3,45 +3,73 @@
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from ..core.arrays import EPS, Array, first_largest
+from .best_scales import REACH, best_scales, spectrum
 from .fit import Fit
 from .response import RANK_TOLERANCE, Response
 from .system import Search, Setting, System
 from .weighting import Data
 
-type Lam = float | Literal["auto"]
+type Lam = float | Literal["auto", "evidence"]
 
-# The search runs from where the data has no effect to where the prior has none.
-_REACH = 1e6
 _STEP = math.log(10) / 8  # between the λ that cross-validation tries; its minimum is broad
 _SAME_LAM = 0.02  # relative; well below that step
 _MOST_ROUNDS = 30  # of estimating μ and choosing λ in turn
 _JUMP = 0.05  # a miss of the squared misfit, relative, beyond which its root is a discontinuity
-_CHOSEN = Search(chose_lam=True)
+
+
+class Tuning(NamedTuple):
+    """What is to be chosen from the readings.
+
+    Attributes:
+        lam: λ, or None to choose it.
+        by_evidence: Whether that is done by the evidence, and not as for ``"auto"``.
+        finds_noise: Whether the evidence also gives the noise, which until then counts as 1.
+    """
+
+    lam: float | None
+    by_evidence: bool = False
+    finds_noise: bool = False
 
 
 def checked_lam(lam: Lam) -> float | None:
-    """λ as a float, or None for ``"auto"``."""
-    if isinstance(lam, str) and lam == "auto":
+    """λ as a float, or None if it is to be chosen."""
+    if isinstance(lam, str) and lam in ("auto", "evidence"):
         return None
     try:
         value = float(lam)
     except (TypeError, ValueError):
         value = math.nan
     if not value > 0:
-        raise ValueError(f"lam (λ) must be a positive number, inf or 'auto', not {lam!r}.")
+        raise ValueError(
+            f"lam (λ) must be a positive number, inf or 'auto' or 'evidence', not {lam!r}."
+        )
     return value
 
 
-def setting_at(system: System, data: Data, mu: Array, lam: float | None) -> Setting:
-    """The setting for known parameters, with λ chosen if there is none."""
-    if lam:
-        return Setting(data, mu, lam)
-    return Setting(data, mu, choose_lam(system.respond(mu), data), _CHOSEN)
+def setting_at(system: System, data: Data, mu: Array, tuning: Tuning) -> Setting:
+    """The setting for known parameters."""
+    if tuning.lam and not tuning.finds_noise:
+        return Setting(data, mu, tuning.lam)
+    response = system.respond(mu)
+    if not tuning.by_evidence:
+        return Setting(data, mu, choose_lam(response, data), Search(lam_rule="auto"))
+    spectra = spectrum(Fit(response, data.metric, 1.0), data)
+    best, noise = best_scales(spectra, tuning.lam, tuning.finds_noise), None
+    if tuning.finds_noise:
+        noise = float(best.factor[0])
+        data = system.weigh(np.where(data.metric.working, data.readings, np.nan), np.array(noise))
+    search = Search(lam_rule=None if tuning.lam else "evidence", noise=noise)
+    return Setting(data, mu, tuning.lam or float(best.lam[0]), search)
+
+
+def largest_lam(fit: Fit[Response]) -> float:
+    """A λ beyond which nothing changes."""
+    return math.exp(_limits(fit)[1]) if fit.sigma.any() else 1.0
 
 
 def choose_lam(response: Response, data: Data) -> float:
@@ -92,7 +120,7 @@ def _limits(fit: Fit[Response]) -> tuple[float, float]:
     sigma = fit.sigma[fit.sigma > RANK_TOLERANCE * fit.sigma[0]]
     if not len(sigma):
         raise ValueError("lam='auto' needs a correction that the working sensors can see.")
-    return math.log(1 / (_REACH * sigma[0] ** 2)), math.log(_REACH / sigma[-1] ** 2)
+    return math.log(1 / (REACH * sigma[0] ** 2)), math.log(REACH / sigma[-1] ** 2)
 
 
 def _discrepancy(

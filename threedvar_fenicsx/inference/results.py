@@ -1,5 +1,6 @@
 """What every solution has, whether it comes from the truth or from the reduced model."""
 
+import warnings
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import NamedTuple
@@ -7,15 +8,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Array, Function
+from ..core.errors import AccuracyWarning
 from ..core.sensor_layout import first_few
 from ..core.text import describe, numbers
+from .estimation import distance_to_mode
 from .fit import Fit
+from .misfit import MisfitTest, exceeds_noise, misfit_test
+from .residuals import WORSE_THAN_MEAN, Residual, residuals
 from .response import Response
 from .system import Setting, System
-from .uncertainty import Deviations, MisfitTest, exceeds_noise, misfit_test
+from .uncertainty import Deviations
 from .weighting import MOST_FOR_GRAM
 
 _CHOSEN = "chosen: error bars leave out how far it pulls the correction towards zero"
+OFF_CENTRE = 1.0  # standard deviations from the mode, beyond which posterior_std misleads
 
 
 class Norms[T](NamedTuple):
@@ -89,6 +95,32 @@ class Solution(ABC):
         """The estimated parameters that the data cannot determine."""
         return list(self.setting.search.undetermined)
 
+    @property
+    def alternatives(self) -> list[dict[str, float]]:
+        """The parameters at other minima that fit about as well as the estimate."""
+        return [self.system.box.named(np.array(mu)) for mu in self.setting.search.rivals]
+
+    @property
+    def estimated_noise(self) -> float | None:
+        """The noise level that the evidence found, where none was given."""
+        return self.setting.search.noise
+
+    @cached_property
+    def residuals(self) -> list[Residual[float, bool]]:
+        """The size of measured less fitted readings, for each unit that the sensors have."""
+        measured, _, metric = self.setting.data
+        found = residuals(self.system.sensors, metric, measured[None], self.readings[None])
+        return [
+            Residual(float(rms[0]), float(spread[0]), unit, bool(is_worse[0]))
+            for rms, spread, unit, is_worse in found
+        ]
+
+    @cached_property
+    def distance_to_mode(self) -> float:
+        """From the estimate to the posterior's mode, in standard deviations. Needs ``noise``."""
+        self._require_noise("distance_to_mode")
+        return distance_to_mode(self.system, self.setting)
+
     @cached_property
     def std(self) -> Deviations:
         """The scatter that the noise causes, over repeated measurements. Needs ``noise``."""
@@ -99,6 +131,13 @@ class Solution(ABC):
     def posterior_std(self) -> Deviations:
         """The Bayesian posterior's spread, for a prior variance λ of u. Needs ``noise``."""
         self._require_noise("posterior_std")
+        if (distance := self.distance_to_mode) > OFF_CENTRE:
+            warnings.warn(
+                f"posterior_std is not centred: the estimate lies {distance:.2g} standard "
+                "deviations from the posterior's mode. Use cost='evidence', or posterior().",
+                AccuracyWarning,
+                stacklevel=3,
+            )
         return Deviations(self.system, self.setting, self.fit, posterior=True)
 
     @cached_property
@@ -129,9 +168,16 @@ class Solution(ABC):
             else "a Function",
             "outputs": numbers(self.outputs),
             "norms": str(self.norms),
+            "residual": "; ".join(map(str, self.residuals)),
         }
-        if search.chose_lam and self.has_noise:
+        if any(residual.is_worse_than_mean for residual in self.residuals):
+            lines["WARNING"] = WORSE_THAN_MEAN
+        if search.lam_rule == "evidence":
+            lines["lam"] += " (the most likely)"
+        elif search.chose_lam and self.has_noise:
             lines["lam"] += f" ({_CHOSEN})"
+        if search.noise:
+            lines["noise"] = f"{search.noise:.3g} (the most likely)"
         # With very many sensors the truth's fit is dear, and is left until it is asked for.
         are_few = len(self.system.sensors) <= MOST_FOR_GRAM
         if self.failed:
@@ -142,6 +188,9 @@ class Solution(ABC):
             lines["estimate"] = f"{verdict} after {self.evaluations} evaluations"
             lines["on the edge"] = ", ".join(self.on_edge)
             lines["undetermined"] = ", ".join(self.undetermined)
+            lines["SECOND MINIMUM"] = "; ".join(
+                f"{numbers(mu)} fits about as well" for mu in self.alternatives
+            )
         is_suspect = exceeds_noise(self.norms.misfit**2, self.setting.data.metric.count)
         if self.has_noise and (are_few or is_suspect) and self.misfit_test.too_large:
             lines["misfit"] = str(self.misfit_test)

@@ -10,7 +10,7 @@ from ..core.sensor_layout import SensorLayout
 from .response import Errors, Response, Responses
 from .weighting import Data
 
-type Cost = Literal["objective", "readings", "misfit"]
+type Cost = Literal["objective", "readings", "misfit", "evidence"]
 
 
 class Coverage(NamedTuple):
@@ -82,6 +82,10 @@ class Search:
 
     Attributes:
         free: The indices of the estimated parameters.
+        rough: Those of them that have no useful derivative at the estimate.
+        rivals: The parameters at other minima that fit about as well.
+        lam_rule: How λ was chosen, if it was.
+        noise: The noise level, if it was estimated.
     """
 
     cost: Cost = "misfit"
@@ -90,7 +94,14 @@ class Search:
     converged: bool = True
     on_edge: tuple[str, ...] = ()
     undetermined: tuple[str, ...] = ()
-    chose_lam: bool = False
+    rough: tuple[int, ...] = ()
+    rivals: tuple[tuple[float, ...], ...] = ()
+    lam_rule: Literal["auto", "evidence"] | None = None
+    noise: float | None = None
+
+    @property
+    def chose_lam(self) -> bool:
+        return self.lam_rule is not None
 
 
 class Setting(NamedTuple):

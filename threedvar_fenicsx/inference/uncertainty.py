@@ -1,4 +1,4 @@
-"""What noise in the readings does to a solution, and whether the stated noise explains its misfit.
+"""What noise in the readings does to a solution.
 
 With ``noise``, the cost ½‖u‖² + ½λ‖d‖² is the negative log posterior for Gaussian noise and the
 prior u ~ N(0, λI), times λ. The standard deviations are exact for given parameters, and linearised
@@ -9,102 +9,42 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
-from ..core.arrays import Array, Function, Numbers
+from ..core.arrays import Array, Function
 from ..core.text import describe, numbers
-from .estimation import POWERS, sensitivities
+from .costs import POWERS, residual, sensitivities
 from .fit import Fit
 from .response import Response
+from .search.minima import WIDE_STEP
 from .system import Cost, Setting, System
 
 _STEP = 1e-5  # of a finite difference, in unit coordinates
-_SIGNIFICANCE = 1e-3
-_FLAT = 1e-8  # a direction of the parameters with less relative effect is not estimated
-_UNIT_MISFIT = 1.05  # per sensor: the discrepancy principle's aim, with its tolerance
+FLAT = 1e-8  # a direction of the parameters with less relative effect is not estimated
 _UNIFORM_VARIANCE = 1 / 12  # of a unit coordinate, with its range as the prior
 
 
-class MisfitTest(NamedTuple):
-    """A χ² test of the misfit against the stated noise.
-
-    Attributes:
-        chi_squared: The squared misfit, weighted by the noise.
-        expected: Its mean if model, noise and λ are right: the degrees of freedom left by the fit.
-        p_value: The chance of a misfit at least this large if they are, from a χ² distribution.
-            Where the correction can fit nearly any readings, it errs towards 1.
-        too_large: Whether that chance is below 0.1%, and the misfit exceeds that of pure noise.
-        suspect: If so, the sensor whose removal lowers the cost most.
-    """
-
-    chi_squared: float
-    expected: float
-    p_value: float
-    too_large: bool
-    suspect: str | None
-
-    def __str__(self) -> str:
-        figures = f"χ² = {self.chi_squared:.3g}, expected {self.expected:.3g}"
-        if not self.too_large:
-            return f"agrees with the noise ({figures})"
-        return f"TOO LARGE for the noise ({figures}); most likely cause: sensor {self.suspect}"
-
-
-def chance_of(chi_squared: Numbers, expected: float) -> Numbers:
-    """The p-value. With fewer than one degree of freedom it would reject an exact fit."""
-    return special.chdtrc(max(expected, 1.0), chi_squared)
-
-
-def exceeds_noise(chi_squared: float, count: int) -> bool:
-    """Whether a misfit is larger than that of pure noise in so many sensors."""
-    return chi_squared > _UNIT_MISFIT * count
-
-
-def misfit_test(system: System, setting: Setting, fit: Fit[Response]) -> MisfitTest:
-    """Test the misfit at a setting, whose fit is given."""
-    metric, misfit = fit.metric, fit.damp(fit.innovation(setting.data))
-    absorbed = fit.damp(_estimated_directions(system, setting, fit), 0.5)
-    freedom = fit.damping.sum() + (metric.count - len(fit.damping))
-    chi_squared, expected = float(misfit @ misfit), max(float(freedom - np.sum(absorbed**2)), 0.0)
-    p_value = float(chance_of(chi_squared, expected))
-    if p_value >= _SIGNIFICANCE or not exceeds_noise(chi_squared, metric.count):
-        return MisfitTest(chi_squared, expected, p_value, False, None)
-    whole = Fit(fit.response, metric.whole, fit.lam)
-    suspect = _suspect(system, setting._replace(data=setting.data.whole), whole)
-    return MisfitTest(chi_squared, expected, p_value, True, system.sensors.names[suspect])
-
-
-def _slopes(system: System, setting: Setting, fit: Fit[Response], cost: Cost) -> Array:
+def estimated_slopes(system: System, setting: Setting, fit: Fit[Response], cost: Cost) -> Array:
     """The cost's sensitivities to the unit coordinates of the estimated parameters."""
-    if not (free := list(setting.search.free)):
+    data, mu, _, search = setting
+    if not search.free:
         return np.zeros((0, len(fit.uncorrected)))
-    return (sensitivities(fit, setting.data, cost) * system.box.stretch(setting.mu)[:, None])[free]
+    slopes = sensitivities(fit, data, cost) * system.box.stretch(mu)[:, None]
+    for index in search.rough:
+        step, beside = _beside(system, setting, index)
+        slopes[index] = (residual(beside, data, cost) - residual(fit, data, cost)) / step
+    return slopes[list(search.free)]
 
 
-def _estimated_directions(system: System, setting: Setting, fit: Fit[Response]) -> Array:
-    """Orthonormal rows V for the part of the cost's residual that the estimate takes away."""
-    slopes = _slopes(system, setting, fit, setting.search.cost)
-    return linalg.orth(slopes.T, _FLAT).T if len(slopes) else slopes
-
-
-def _suspect(system: System, setting: Setting, fit: Fit[Response]) -> int:
-    """The sensor with the largest standardised residual.
-
-    With P = I − VᵀV, the misfit's covariance is D^½ P D^½ for the objective, and otherwise PDP.
-    """
-    pull, directions = fit.metric.whole.pull, _estimated_directions(system, setting, fit)
-    if setting.search.cost == "objective":
-        removed = pull(fit.damp(directions, 0.5)) ** 2
-    else:
-        plain, damped = pull(directions), fit.damp(directions)
-        removed = plain * (2 * pull(damped) - damped @ directions.T @ plain)
-    variances = fit.precisions() - removed.sum(axis=0)
-    testable = variances > 1e-12 * fit.metric.gains**2  # the others are round-off
-    residuals = pull(fit.damp(fit.innovation(setting.data)))
-    return int(np.argmax(residuals**2 / np.where(testable, variances, np.inf)))
+def _beside(system: System, setting: Setting, index: int) -> tuple[float, Fit[Response]]:
+    """A step of one unit coordinate into the box, and the fit there."""
+    box, size = system.box, WIDE_STEP if index in setting.search.rough else _STEP
+    unit = box.to_unit(setting.mu)
+    step = size if unit[index] < 0.5 else -size
+    mu = box.from_unit(unit + step * (np.arange(len(box)) == index))
+    return step, Fit(system.respond(mu), setting.data.metric, setting.lam)
 
 
 class Deviations:
@@ -180,22 +120,16 @@ class Deviations:
     def _shifts(self) -> Array:
         """The change of the estimated unit coordinates per independent unit normal variable."""
         cost = "objective" if self._posterior else self._setting.search.cost
-        slopes = _slopes(self._system, self._setting, self._fit, cost)
+        slopes = estimated_slopes(self._system, self._setting, self._fit, cost)
         if self._posterior:
             # A parameter that no sensor sees keeps the variance of its range.
             return np.linalg.pinv(np.hstack([slopes, np.eye(len(slopes)) / _UNIFORM_VARIANCE**0.5]))
-        return -self._fit.damp(np.linalg.pinv(slopes, rtol=_FLAT).T, POWERS[cost]).T
+        return -self._fit.damp(np.linalg.pinv(slopes, rtol=FLAT).T, POWERS[cost]).T
 
     @cached_property
     def _nearby(self) -> list[tuple[float, Fit[Response]]]:
         """For each estimated parameter, a step into the box and the fit there."""
-        box, fit = self._system.box, self._fit
-        unit, nearby = box.to_unit(self._setting.mu), []
-        for index in self._free:
-            step = _STEP if unit[index] < 0.5 else -_STEP
-            mu = box.from_unit(unit + step * (np.arange(len(box)) == index))
-            nearby.append((step, Fit(self._system.respond(mu), fit.metric, fit.lam)))
-        return nearby
+        return [_beside(self._system, self._setting, index) for index in self._free]
 
     @cached_property
     def _conditional(self) -> tuple[Response, Array]:

@@ -168,7 +168,7 @@ class SolutionBatch(Sequence[ReducedSolution]):
         return arrays
 
     def _groups(self, with_residuals: bool) -> Sequence[Rows]:
-        (readings, _, lam), is_sweep = self._given, self._mu.ndim == 2
+        readings, lam, is_sweep = self._given.readings, self._given.lam, self._mu.ndim == 2
         size = max(_CHUNK_READINGS // readings.shape[-1], _LEAST_CHUNK)
         if is_sweep:
             size = min(size, self._system.projection.operator.stack_size(with_residuals))
@@ -177,10 +177,11 @@ class SolutionBatch(Sequence[ReducedSolution]):
         return groups if has_one_filter else range(self._count)
 
     def _setting(self, rows: Rows) -> Setting:
-        (readings, noise, lam), system = self._given, self._system
-        data = system.weigh(readings[rows], noise) if readings.ndim == 2 else self._one_set
-        return setting_at(system, data, self._mu[rows] if self._mu.ndim == 2 else self._mu, lam)
+        given, system, mu = self._given, self._system, self._mu
+        is_one = given.readings.ndim == 1
+        data = self._one_set if is_one else system.weigh(given.readings[rows], given.weights)
+        return setting_at(system, data, mu[rows] if mu.ndim == 2 else mu, given.tuning)
 
     @cached_property
     def _one_set(self) -> Data:
-        return self._system.weigh(self._given.readings, self._given.noise)
+        return self._system.weigh(self._given.readings, self._given.weights)

@@ -151,7 +151,8 @@ class ReducedModel(Problem[ReducedSystem, ReducedSolution, ReducedSeries]):
                 or, with one set, a sweep.
             lam: λ, the trust in the readings against the model. ``inf`` gives the PBDW limit.
                 ``"auto"`` chooses it by the discrepancy principle if ``noise`` is given, and by
-                cross-validation otherwise.
+                cross-validation otherwise. ``"evidence"`` takes the λ under which the readings are
+                most likely, and without ``noise`` also the most likely level of an even noise.
             noise: A standard deviation, one per sensor, or a covariance matrix. The misfit is then
                 weighted by it, as in classical 3D-VAR.
             timeline: The times of the rows of readings, for a model with a mass. The rows are then
@@ -176,8 +177,8 @@ class ReducedModel(Problem[ReducedSystem, ReducedSolution, ReducedSeries]):
         given, point = measured(self.sensors, readings, noise, lam), self.parameters.vectors(mu)
         if given.readings.ndim == 2 or point.ndim == 2:
             return SolutionBatch(system, given, point)
-        data = system.weigh(given.readings, given.noise)
-        return ReducedSolution(system, setting_at(system, data, point, given.lam))
+        data = system.weigh(given.readings, given.weights)
+        return ReducedSolution(system, setting_at(system, data, point, given.tuning))
 
     def filter(
         self,

@@ -140,8 +140,8 @@ class TruthProblem(Problem[TruthSystem, TruthSolution, SeriesSolution]):
         """Assimilate one set of readings, or a series, as :meth:`ReducedModel.solve` does."""
         if timeline is not None:
             return self._track(readings, mu, lam, noise, timeline)
-        data, given = one_set(self.system, readings, noise, lam)
-        return self._solution(setting_at(self.system, data, self._point(mu), given))
+        data, tuning = one_set(self.system, readings, noise, lam)
+        return self._solution(setting_at(self.system, data, self._point(mu), tuning))
 
     def forward(
         self,

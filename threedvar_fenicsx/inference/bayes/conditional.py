@@ -7,9 +7,9 @@ import numpy as np
 
 from ...core.arrays import EPS, Array, times
 from ..response import Response, Responses
+from ..spectra import Patterns
 from .evidence import Draws, Normal
 from .noise_model import Grouped
-from .spectra import Patterns
 
 
 class Conditional:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import TINY, Array, Numbers
+from ..spectra import Spectra
 from . import quadrature
 from .priors import LAM_LIMITS, NOISE_LIMITS, lam_density, noise_density
-from .spectra import Spectra
 
 _LEAST_INNOVATION = 1e-7  # relative to the readings; a smaller one is round-off, and no unit
 _BLOCK = 2048  # singular values at once, so that they and their nodes stay in the cache

@@ -9,6 +9,7 @@ import numpy as np
 from ...core.arrays import Array, Indices, row_norms, times
 from ...core.parameters import unit_sobol
 from ..response import Errors, Response
+from ..spectra import Patterns, Spectra, stacks
 from ..system import System
 from .certificate import log_likelihood_bound
 from .conditional import Conditional
@@ -16,7 +17,6 @@ from .evidence import Draws, Normal, Part
 from .noise_model import Grouped, NoiseModel
 from .priors import Prior, noise_prior
 from .scales import Scales, Units
-from .spectra import Patterns, Spectra, stacks
 
 _FOR_UNITS = 16  # parameters; the priors are wide, so their units may be rough
 _MOST_NUMBERS = 2_000_000  # draws times sensors

@@ -174,7 +174,7 @@ class Filter:
             known = system.box.named(before.mu) if before else settings.mu
             point, now = system.box.vector({**known, **(mu or {})}), as_times([time])  # type: ignore[arg-type]
             given = readings if isinstance(readings, Mapping) else np.atleast_1d(readings)
-            values, noise, _ = measured(system.sensors, given, settings.noise, settings.lam)
+            values, noise, _ = measured(system.sensors, given, settings.noise, settings.lam)[:3]
             if values.ndim != 1:
                 raise ValueError("A filter takes one set of readings at a time.")
         except ValueError as error:

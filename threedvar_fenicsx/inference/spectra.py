@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.arrays import Array, Numbers, row_norms, thin_svd, times
-from ..response import Responses, Table
-from ..system import System
+from ..core.arrays import Array, Numbers, row_norms, thin_svd, times
+from .response import Responses, Table
+from .system import System
 
 _AT_ONE_MU = 256  # draws that are worked on at once where they share their parameters
 _SOURCES = 64  # and where they share the corrections' effects, so that one SVD serves many

@@ -79,3 +79,12 @@ def test_heat_sink_finds_the_power_and_the_cooling(run):
     drawn = meshio.read(path)
     hottest = drawn.points[drawn.point_data["state"].argmax()]
     assert np.linalg.norm(hottest - (20, 32, 0)) < 4  # the larger core
+
+
+def test_infrared_finds_the_source_and_the_cooling(run):
+    text, _ = run("infrared")
+    assert "(no adjoints)" in text and "agrees with the noise" in text
+    assert after("Hidden power:", text)[0] == pytest.approx(0.4, rel=0.1)
+    assert after("Its centre:", text)[:2] == pytest.approx([104, 43], abs=5)
+    estimate, deviation, _ = after("Heat transfer:", text)
+    assert abs(estimate - 12) <= 3 * deviation < 0.5

@@ -75,6 +75,26 @@ def test_bounds_hold_for_all_but_dependent_sensors(adjoints):
         assert_bounded(rom, case.truth, noisy_readings(case, 1e-4), mu=MU, lam=10, noise=noise)
 
 
+@pytest.mark.parametrize("count", [6, 33])
+def test_a_grid_takes_images_and_may_reach_the_dirichlet_boundary(count, shared_path):
+    axis = np.linspace(0, 1, count)
+    case = with_sensors(zoo.shared(zoo.block), np.stack(np.meshgrid(axis, axis), axis=-1))
+    inner = replace(case, sensors=case.sensors[:-1, :])
+    image = noisy_readings(case, 0.01).reshape(count, count)
+    tdv.reduce(case.model, case.sensors, 1e-9, training=25).save(shared_path / "grid.npz")
+    rom = tdv.load(shared_path / "grid.npz")
+    for noise in [0.01, None] if count == 6 else [0.01]:
+        expected = inner.truth.solve(image[:-1], mu=MU, lam=10, noise=noise)
+        for problem in (case.truth, rom):
+            found = problem.solve(image, mu=MU, lam=10, noise=noise)
+            assert_allclose(found.correction, expected.correction, rtol=1e-6)
+    coarse = tdv.reduce(case.model, case.sensors, 1e-2, training=9)
+    for noise in [0.01, None] if count == 6 else [0.01]:
+        assert_bounded(coarse, case.truth, image, mu=MU, lam=10, noise=noise)
+    with pytest.raises(ValueError, match="Dirichlet boundary"):
+        tdv.TruthProblem(case.model, case.sensors[-1:, :])
+
+
 def test_an_installed_twin_stays_installed():
     case = zoo.shared(zoo.block)
     installed = tdv.PointSensors(case.V, [[0.3, 0.3], [0.3, 0.3]], ["one", "other"])

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 type Array = NDArray[np.float64]
 type Indices = NDArray[np.integer[Any]]
@@ -76,6 +76,21 @@ def first_largest(values: Array, rtol: float = 1e-6) -> int:
     """The first index within ``rtol`` of the maximum, so that round-off never breaks a tie."""
     best = values.max()
     return int(np.argmax(values >= best - rtol * abs(best)))
+
+
+def tall_qr(matrix: Array) -> tuple[Array, Array]:
+    """The thin Q and R of a tall matrix, which is overwritten.
+
+    LAPACK's recursive form works in matrix products, where its usual one goes column by column.
+    """
+    width = matrix.shape[1]
+    reflectors, mixing, _ = lapack.dgeqrt(width, matrix, overwrite_a=1)
+    top = reflectors[:width]
+    triangle, top[:] = np.triu(top), np.tril(top, -1) + np.eye(width)
+    # Q = I − V T Vᵀ, of which only the first columns are wanted.
+    basis = blas.dtrmm(-1.0, np.triu(mixing) @ top.T, reflectors, side=1, overwrite_b=1)
+    basis[:width] += np.eye(width)
+    return basis, triangle
 
 
 def first_dependent(gram: Array, rtol: float) -> int | None:

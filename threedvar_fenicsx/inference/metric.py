@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from ..core.arrays import EPS, Array, Mask, Numbers, first_dependent, row_norms
+from ..core.arrays import EPS, Array, Mask, Numbers, first_dependent, row_norms, tall_qr
 
 #: Sensors within this relative distance of the others' span read nothing new.
 _DEPENDENT = 1e-5
@@ -184,11 +184,15 @@ class DiagonalMetric(SensorMetric):
         super().__init__(norms, working, True, span)
         self.count, self.deviations = int(np.count_nonzero(working)), deviations
         self.gains = np.divide(1, deviations, where=working, out=np.zeros(len(working)))
-        self._used = slice(None) if self.count == len(working) else np.flatnonzero(working)
+        self._used = np.flatnonzero(working)
         self._used_gains = self.gains[self._used]
 
     def whiten(self, readings: Array) -> Array:
-        return readings[..., self._used] * self._used_gains
+        if self.count == len(self.working):
+            return readings * self.gains
+        whitened = readings.take(self._used, axis=-1)  # by rows, where indexing would transpose
+        whitened *= self._used_gains
+        return whitened
 
     def pull(self, misfits: Array) -> Array:
         weights = np.zeros((*misfits.shape[:-1], len(self.working)))
@@ -222,8 +226,7 @@ class CompressedMetric(Metric):
         super().__init__(whole.sensor_norms, whole.working, whole.has_noise, whole.span)
         assert whole.span is not None
         self._whole, self.count, self.gains = whole, whole.count, whole.gains
-        basis, triangle = linalg.qr(whole.whiten(whole.span).T, overwrite_a=True, mode="economic")
-        self._basis = basis
+        self._basis, triangle = tall_qr(whole.whiten(whole.span).T)
         self.on_span = np.pad(triangle.T, [(0, 0), (0, 1)])
 
     @property

@@ -92,6 +92,11 @@ class TruthSystem:
     @property
     def paper_metric(self) -> Metric:
         """For all sensors."""
+        if len(self.sensors) > _MOST_FOR_PAPER_NORM:
+            raise ValueError(
+                f"The stability constants take at most {_MOST_FOR_PAPER_NORM} sensors. Pick some, "
+                "as in sensors[::20], or use rom.stability."
+            )
         return self.weigh(np.zeros(len(self.sensors)), None).metric
 
     @cached_property

@@ -16,6 +16,7 @@ _BLOCK = 32  # Riesz representatives held at once
 _ROWS = 1024  # sparse rows copied at once
 _EIGENVALUE_MARGIN = 1e-3  # ten times the eigensolver's tolerance
 _BLIND = 1e-9  # the least share of a sensor's weights on free entries that is more than round-off
+_MOST_BY_HAND = 100  # in a list no longer than this, a sensor that sees nothing is a mistake
 
 
 class Functionals:
@@ -54,7 +55,10 @@ class Functionals:
 
 
 class Observation(Functionals):
-    """Sensors that each see something. They may depend on each other, as twins do.
+    """The sensors of a problem. They may depend on each other, as twins do.
+
+    A camera's edge may lie on the Dirichlet boundary. Such pixels have no norm, so they are given
+    the median of the others'. That only raises the Gram matrix, and γ_W remains a bound.
 
     Attributes:
         on_lifts: What the sensors read on each term of the Dirichlet lifting.
@@ -63,7 +67,8 @@ class Observation(Functionals):
 
     def __init__(self, problem: Discretisation, sensors: Sensors) -> None:
         super().__init__(problem, sensors)
-        if self.blind.any():
+        is_camera = len(sensors.shape) > 1 or len(sensors) > _MOST_BY_HAND
+        if self.blind.all() if is_camera else self.blind.any():
             raise ValueError(
                 f"Sensor {sensors.names[self.blind.argmax()]} reads the same on every state: it "
                 "is on the Dirichlet boundary, or its form is zero. Move or remove it."
@@ -86,7 +91,11 @@ class Observation(Functionals):
         """G X⁻¹ Gᵀ."""
         blocks = [slice(start, start + _BLOCK) for start in range(0, len(self.sensors), _BLOCK)]
         gram = np.vstack([self.read(self._problem.riesz.solve(self.rows(part))) for part in blocks])
+        np.fill_diagonal(gram, self._filled(gram.diagonal()))
         return (gram + gram.T) / 2
+
+    def _filled(self, sizes: Array) -> Array:
+        return np.where(self.blind, np.median(sizes[~self.blind]), sizes)
 
     def _norm_bound(self) -> NormBound:
         """Scales s with ‖diag(s)⁻¹G‖ ≤ 1, from one eigenvalue.
@@ -95,7 +104,7 @@ class Observation(Functionals):
         told apart by the decades between the sizes of their rows.
         """
         problem, rows = self._problem, self.sensors.rows
-        sizes = np.sqrt(total(problem.comm, rows.power(2) @ np.ones(rows.shape[1])))
+        sizes = self._filled(np.sqrt(total(problem.comm, rows.power(2) @ np.ones(rows.shape[1]))))
         order = np.argsort(sizes)
         steps = np.flatnonzero(np.diff(np.log10(sizes[order])) > 1) + 1
         for kind in np.split(order, steps):

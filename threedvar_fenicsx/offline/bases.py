@@ -43,7 +43,7 @@ class Points(NamedTuple):
         if not (valid := np.isfinite(np.column_stack(points)).all(axis=1) & (alpha > 0)).all():
             raise ValueError(
                 f"At {projector.problem.box.describe(mu[valid.argmin()])} a coefficient is not "
-                "finite, or a is not known to be coercive. Narrow the parameters' ranges."
+                "finite, or a is not known to be stable. Narrow the parameters' ranges."
             )
         return points
 
@@ -198,8 +198,9 @@ class Adjoints(Stage):
     def solve(self, points: Points) -> tuple[Array, Array]:
         """The reduced adjoints, and the Riesz coordinates of their residuals over α."""
         factor, sensors = self.factor(points), self.projector.sensors
-        adjoints = factor.adjoints(self._basis_of_T @ sensors.reduced[0])
-        residuals = factor.adjoint_residuals(adjoints, self._basis_of_T @ sensors.residual[0])
+        riesz = self._basis_of_T @ sensors.residual[0]
+        adjoints = factor.adjoints(self._basis_of_T @ sensors.reduced[0], riesz)
+        residuals = factor.adjoint_residuals(adjoints, riesz)
         return adjoints, residuals / points.alpha[:, None, None]
 
     def errors(self, points: Points) -> Array:

@@ -122,7 +122,9 @@ class Build:
             [self.training, box.sample(FINE_TRAINING), box.sobol(2 * VALIDATION, seed=3)]
         )
         with blaming(affine[0]):
-            self.coercivity = lower_bound(self.model, problem, projector.A, probes, coercivity)
+            self.coercivity, projector.is_coercive = lower_bound(
+                self.model, problem, projector.A, probes, coercivity
+            )
         self.forward = Forward(problem, projector.A)
 
         is_U_sought = is_field and corrections is None

@@ -17,6 +17,7 @@ from ..distributed.basis import Basis
 from ..distributed.scratch import ScratchBasis
 from ..inference.metric import NormBound
 from ..online.galerkin import ReducedOperator
+from ..online.least_residual import LeastResidualOperator
 from ..online.lower_bounds import Coercivity
 from ..online.projection import Projection
 from ..truth.discretisation import Discretisation
@@ -73,7 +74,7 @@ class Projector:
         self.a = np.empty((count, 0, 0))
         self.residual_a = np.empty((count, 0, 0))
         self.residual_transposed: Array | None = None
-        self.has_adjoints = False
+        self.has_adjoints, self.is_coercive = False, True
         self._operator = Recent[ReducedOperator]()
         self._in_U = np.empty((len(self.B.terms), 0, 0))  # b_q(·, ζ), as far as it is up to date
         self._corrections_in_U = np.empty((1, 0, 0))
@@ -95,7 +96,10 @@ class Projector:
         """The reduced operator as it now stands."""
 
         def make() -> ReducedOperator:
-            return ReducedOperator(self.problem.box, self.problem.symmetric, **self._terms())
+            kind = ReducedOperator if self.is_coercive else LeastResidualOperator
+            return kind(
+                self.problem.box, self.problem.symmetric, self.has_adjoints, **self._terms()
+            )
 
         return self._operator.get((self.b.residual.shape, len(self.basis), self.has_adjoints), make)
 
@@ -267,6 +271,7 @@ class Projector:
             coercivity=coercivity,
             is_complete=self.is_complete,
             is_symmetric=problem.symmetric,
+            is_coercive=self.is_coercive,
             has_adjoints=self.has_adjoints,
             roundoff=roundoff,
             **self._terms(),

@@ -60,8 +60,9 @@ def reduce(
             function space that the sensors see best. By default U_R is all of a span of
             expressions. For a function space it is built by a greedy or, without ``adjoints``,
             holds as many of the best seen as ``max_size`` has room for.
-        coercivity: ``"min-theta"``, ``"scm"``, or ``"auto"`` for the first that applies. Or your
-            own lower bound: a number, a UFL expression in the parameters, or a function of ``mu``.
+        coercivity: How the stability factor is bounded: ``"min-theta"`` or ``"scm"`` for a coercive
+            form, ``"inf-sup"`` for any, or ``"auto"`` for the first that applies. Or your own lower
+            bound: a number, a UFL expression in the parameters, or a function of ``mu``.
         adjoints: Whether Y_R also holds the sensors' adjoints, as in the paper. That makes the
             correction's error quadratic in ``tol``, but Y_R grows with the number of sensors. By
             default it does where that is cheap. The bounds hold either way.

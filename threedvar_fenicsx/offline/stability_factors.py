@@ -1,18 +1,14 @@
-"""Building a lower bound on the coercivity constant: by min-θ, by constraints, or the user's."""
+"""Choosing a lower bound on the stability factor, and building those on the coercivity constant."""
 
 import logging
-import math
-from contextlib import ExitStack
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 
-from ..core.arrays import EPS, Array, Indices
+from ..core.arrays import Array, Indices
 from ..core.greedy import greedy
-from ..distributed.parallel import total
-from ..distributed.space import diagonal_of, row_sums, shifted, symmetric_part
 from ..model.operators import Operator
 from ..model.pde import Model
 from ..model.trees import scalar_tree
@@ -23,106 +19,59 @@ from ..online.lower_bounds import (
     MinTheta,
     SuccessiveConstraints,
 )
-from ..truth.definiteness import ENTRY_ERROR, is_definite, is_dominant
 from ..truth.discretisation import Discretisation
-from ..truth.element_matrices import is_sum_of_semidefinite
-from ..truth.linear import can_factorise
-from ..truth.spectrum import Lowest, lowest
-from ..truth.stability import not_coercive
+from .inf_sup import inf_sup_bound
+from .term_spectra import NotCoercive, Spectra, rounded_down
+from .weakest_states import WeakestStates
 
 logger = logging.getLogger(__name__)
 
 _GAP = 0.35  # the share of α that the constraints may lose on the training set
 _MAX_ANCHORS = 500
-_OFF_ROUND = (
-    0.37  # of the last digit: eigenvalues are often round numbers, where a floor would jump
-)
+
+
+class StabilityFactor(NamedTuple):
+    """A lower bound, on the coercivity constant or else on the inf-sup constant."""
+
+    bound: Coercivity
+    is_coercive: bool
 
 
 def lower_bound(
     model: Model, problem: Discretisation, a: Operator, points: Array, choice: Any
-) -> Coercivity:
+) -> StabilityFactor:
     """The bound that ``reduce`` was asked for, checked or trained on the given parameters."""
-    spectra = _Spectra(problem, a)
+    spectra = Spectra(problem, a)
     if not isinstance(choice, str):
         return _checked(_given(model, choice), spectra, points)
-    if choice not in ("auto", "min-theta", "scm"):
+    if choice not in ("auto", "min-theta", "scm", "inf-sup"):
         raise ValueError(
-            "coercivity must be 'auto', 'min-theta', 'scm', or a lower bound as a number, a UFL "
-            f"expression in the parameters or a function of mu; not {choice!r}."
+            "coercivity must be 'auto', 'min-theta', 'scm', 'inf-sup', or a lower bound as a "
+            f"number, a UFL expression in the parameters or a function of mu; not {choice!r}."
         )
+    if choice != "inf-sup":
+        try:
+            return StabilityFactor(_on_alpha(spectra, points, choice), is_coercive=True)
+        except NotCoercive as error:
+            if choice != "auto":
+                raise ValueError(f"{error} Use coercivity='inf-sup'.") from None
+            logger.info("%s Its inf-sup constant is bounded instead.", error)
+    return StabilityFactor(inf_sup_bound(spectra, points), is_coercive=False)
+
+
+def _on_alpha(spectra: Spectra, points: Array, choice: str) -> Coercivity:
     if choice != "scm":
         if not isinstance(bound := _min_theta(spectra, points), str):
             return bound
         if choice == "min-theta":
-            raise ValueError(f"min-θ does not apply, since {bound}. Use coercivity='scm'.")
+            raise ValueError(f"min-θ does not apply, since {bound}. Use coercivity='auto'.")
         logger.info("min-θ does not apply, since %s", bound)
+        if spectra.problem.direct and not spectra.problem.seems_coercive:
+            raise NotCoercive("The form a is not coercive.")
     return _Constraints(spectra, points).train()
 
 
-class _Spectra:
-    """The symmetric parts of the terms of a, and their eigenvalues.
-
-    Attributes:
-        resolutions: For each term, the size below which an eigenvalue is not told from zero.
-    """
-
-    def __init__(self, problem: Discretisation, a: Operator) -> None:
-        self.problem, self.theta, self.a, self._whole = problem, a.coefficients, a, a
-        self.resolutions = np.array(
-            [max(problem.resolution(A), ENTRY_ERROR / EPS * problem.slack(A)) for A in a.terms]
-        )
-        if not problem.symmetric:
-            self.a = Operator([symmetric_part(term) for term in a.terms], a.coefficients)
-            self.a.unify_sparsity(problem.box.centre)
-
-    def at(self, mu: Array) -> Lowest:
-        """α(μ), which must be positive."""
-        theta = self.theta(mu)
-        pair = self.lowest(theta, 1e-3)
-        if pair.bound <= 0:
-            raise not_coercive(self.problem, mu, pair.value)
-        return pair._replace(bound=_rounded_down(pair.bound))
-
-    def lowest(self, weights: Array, rtol: float, atol: float = 0.0) -> Lowest:
-        matrix = self.a.combine(weights)
-        atol += float(np.abs(weights) @ self.resolutions)
-        pair = lowest(self.problem.riesz, matrix, rtol, atol)
-        matrix.destroy()
-        return pair
-
-    def is_semidefinite(self, term: int, sign: float) -> bool:
-        """Whether ± a term is shown to have no eigenvalue below minus its resolution."""
-        Y, forms, resolution = self.problem.Y, self._whole.forms, self.resolutions[term]
-        diagonal = Y.masked(sign * diagonal_of(self.a.terms[term]) + resolution * Y.diagonal)
-        if total(Y.comm, np.count_nonzero(diagonal < 0)):
-            return False
-        with ExitStack() as stack:
-            matrix = self.a.combine(sign * np.eye(len(self.a.terms))[term])
-            stack.callback(matrix.destroy)
-            if is_dominant(Y, matrix, ENTRY_ERROR * row_sums(self._whole.terms[term]) / 2):
-                return True
-            is_large = not can_factorise(Y) and len(forms) > 0
-            if is_large and is_sum_of_semidefinite(Y, forms[term], sign, matrix, ENTRY_ERROR):
-                return True
-            raised = shifted(matrix, -resolution, Y.product)
-            stack.callback(raised.destroy)
-            return is_definite(Y, raised)
-
-    def quotients(self, vector: Array) -> Array:
-        Y = self.problem.Y
-        return Y.dot(np.array([Y.apply(term, vector) for term in self.a.terms]), vector)
-
-
-def _rounded_down(value: float) -> float:
-    """To four digits, which round-off, and so the number of ranks, seldom moves."""
-    if value == 0:
-        return value
-    unit = 10.0 ** (math.floor(math.log10(abs(value))) - 3)
-    return math.floor(value / unit - _OFF_ROUND) * unit
-
-
-def _min_theta(spectra: _Spectra, points: Array) -> MinTheta | str:
+def _min_theta(spectra: Spectra, points: Array) -> MinTheta | str:
     """The bound, or why its assumptions fail."""
     problem = spectra.problem
     reference, thetas = spectra.theta(problem.box.centre), spectra.theta(points)
@@ -153,7 +102,7 @@ def _min_theta(spectra: _Spectra, points: Array) -> MinTheta | str:
 class _Constraints:
     """The successive constraint method of Huynh, Rozza, Sen and Patera (2007)."""
 
-    def __init__(self, spectra: _Spectra, points: Array) -> None:
+    def __init__(self, spectra: Spectra, points: Array) -> None:
         self._spectra, self._points, self._thetas = spectra, points, spectra.theta(points)
         count = self._thetas.shape[1]
         low, high = (np.array([self._end(q, sign) for q in range(count)]) for sign in (1, -1))
@@ -171,7 +120,7 @@ class _Constraints:
         if spectra.is_semidefinite(term, sign):
             return -float(spectra.resolutions[term])
         weights = sign * np.eye(len(spectra.a.terms))[term]
-        return _rounded_down(spectra.lowest(weights, 1e-3, 1e-9 * size).bound)
+        return rounded_down(spectra.lowest(weights, 1e-3, 1e-9 * size).bound)
 
     def _anchor(self, mu: Array) -> None:
         pair, bound = self._spectra.at(mu), self._bound
@@ -209,9 +158,8 @@ class _Constraints:
         count, show = len(self._points), self._spectra.problem.comm.rank == 0
         outcome = greedy(self._gaps, self._enrich, count, _GAP, "Coercivity", show, batch=count)
         if outcome.error >= 1:
-            raise ValueError(
-                f"No positive lower bound on the coercivity constant was found: "
-                f"{outcome.shortfall}. Narrow the parameters' ranges, or give your own bound."
+            raise NotCoercive(
+                f"No positive bound on the coercivity constant was found: {outcome.shortfall}."
             )
         return self._bound
 
@@ -226,20 +174,26 @@ def _given(model: Model, choice: Any) -> Coercivity:
     raise ValueError("A coercivity bound must be a number, a UFL expression or a function of mu.")
 
 
-def _checked(bound: Coercivity, spectra: _Spectra, points: Array) -> Coercivity:
+def _checked(bound: Coercivity, spectra: Spectra, points: Array) -> StabilityFactor:
     """Refuse a user's bound that is not positive, or that a few eigensolves prove wrong."""
     box, thetas = spectra.problem.box, spectra.theta(points)
-    values, upper = bound(points, thetas), np.full(len(points), np.inf)
+    values = bound(points, thetas)
     if not (valid := np.isfinite(values) & (values > 0)).all():
         raise ValueError(
             f"The coercivity bound is not positive at {box.describe(points[valid.argmin()])}."
         )
-    for mu in np.unique(np.vstack([box.centre, box.sample(4)[:8]]), axis=0):
-        upper = np.minimum(upper, thetas @ spectra.quotients(spectra.at(mu).vector))
+    checks, is_coercive = np.unique(np.vstack([box.centre, box.sample(4)[:8]]), axis=0), True
+    try:
+        upper = np.min([thetas @ spectra.quotients(spectra.at(mu).vector) for mu in checks], axis=0)
+    except NotCoercive:
+        states, is_coercive = WeakestStates(spectra), False
+        for mu in checks:
+            states.hunt(mu, states.at(mu))
+        upper = states.upper_bounds(thetas, box.centre)
     worst = int((values - upper).argmax())
     if values[worst] > upper[worst] * (1 + 1e-8):
         raise ValueError(
             f"The coercivity bound is {values[worst]:.6g} at {box.describe(points[worst])}, but "
             f"the constant is at most {upper[worst]:.6g} there. Correct it, or leave it out."
         )
-    return bound
+    return StabilityFactor(bound, is_coercive)

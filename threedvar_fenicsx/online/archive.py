@@ -24,17 +24,19 @@ from .lower_bounds import (
     GivenExpression,
     GivenFunction,
     MinTheta,
+    NaturalNorm,
+    SaddlePoint,
     SuccessiveConstraints,
 )
 from .projection import Projection
 from .report import PlacementReport, Report
 
 _SCALARS = {
-    **dict.fromkeys(("is_complete", "is_symmetric", "has_adjoints"), bool),
+    **dict.fromkeys(("is_complete", "is_symmetric", "is_coercive", "has_adjoints"), bool),
     "roundoff": float,
 }
 # A lower-case axis after a colon marks an array of indices into that axis.
-_COERCIVITY = {
+_COERCIVITY: dict[type[Coercivity], dict[str, str]] = {
     MinTheta: {"terms": "q:a", "factors": "q", "slack": "a"},
     SuccessiveConstraints: {
         "anchors": "ka",
@@ -44,6 +46,8 @@ _COERCIVITY = {
         "active": "ja:k",
         "mixing": "jaa",
     },
+    SaddlePoint: {"terms": "q:a", "anchors": "kq", "betas": "k", "slack": "a"},
+    NaturalNorm: {"anchors": "ka", "betas": "k", "low": "ka", "high": "ka"},
 }
 _THETAS = ("theta_a", "theta_b", "theta_f", "theta_g")
 _GRAM_ROUNDOFF = 1e-4  # by which that of dependent sensors may fall short of semidefinite
@@ -144,7 +148,8 @@ def _upgrade_from_1(metadata: dict[str, Any], arrays: dict[str, Any]) -> None:
     lifts = int(len(arrays["f"]) > len(sources["trees"]) + sum(map(len, interpolated)))
     _upgrade_lifting(metadata, arrays, lifts)
     metadata["is_symmetric"] = len(arrays["residual_transposed"]) == 0
-    metadata |= {"has_adjoints": True, "sensor_shape": [len(metadata["sensors"])]}
+    metadata |= {"has_adjoints": True, "is_coercive": True}
+    metadata["sensor_shape"] = [len(metadata["sensors"])]
     if metadata["is_symmetric"]:
         del arrays["residual_transposed"]
     if metadata["is_complete"]:
@@ -203,9 +208,7 @@ class _Reader:
         entry = self.metadata["coercivity"]
         if entry["method"] == GivenExpression.method:
             return GivenExpression(parse(entry["tree"], len(self.box), 0))
-        kind = {MinTheta.method: MinTheta, SuccessiveConstraints.method: SuccessiveConstraints}[
-            entry["method"]
-        ]
+        kind = {kind.method: kind for kind in _COERCIVITY}[entry["method"]]
         return kind(
             **{n: self.array(f"coercivity.{n}", x, sizes) for n, x in _COERCIVITY[kind].items()}
         )

@@ -47,7 +47,7 @@ class Gains(NamedTuple):
 
     alpha: Numbers
     gamma_b: Numbers
-    gamma_W: float
+    gamma_W: Numbers
     eps_W: Numbers
     eps_B: Numbers
     eps_Q: Numbers
@@ -92,7 +92,12 @@ class Deltas(NamedTuple):
 
 
 def galerkin_gains(
-    constants: Constants, gamma_W: float, states: Numbers, R_B: Numbers, R_W: Numbers | None
+    constants: Constants,
+    gamma_W: float,
+    states: Numbers,
+    R_B: Numbers,
+    R_W: Numbers | None,
+    is_corrected: bool = False,
 ) -> Gains:
     """The gains that Galerkin orthogonality gives.
 
@@ -108,15 +113,26 @@ def galerkin_gains(
         R_B: At least the norm of its residual.
         R_W: The same for the adjoints of T. A model without them takes p = 0 and r_p = Wᵀd, which
             does not vanish on Y_R. Then ρ = (Q − Q_R)ᵀd, so ε_B is ‖R_B‖ / α and no less.
+        is_corrected: Whether a dual correction of the readings stands in for orthogonality. Then
+            Q − Q_R = R_Wᵀ S R_B just the same, but γ_W and γ_b drop out of the minima.
     """
     alpha = np.where(constants.alpha > 0, constants.alpha, np.nan)[()]
     gamma_b, slack_B = constants.gamma_b, constants.slack_a * states + constants.slack_b
     eps_W, eps_B = gamma_W / alpha, (np.hypot(R_B, constants.gamma_outside) + slack_B) / alpha
-    if R_W is not None:
+    if R_W is not None and is_corrected:
+        eps_W = R_W / alpha
+    elif R_W is not None:
         eps_W, eps_B = np.minimum(eps_W, R_W / alpha), np.minimum(eps_B, gamma_b / alpha)
     eps_Q = eps_W * R_B + gamma_W * slack_B / alpha
     eta = np.minimum(gamma_b / alpha, states + eps_B)
     return Gains(alpha, gamma_b, gamma_W, eps_W, eps_B, eps_Q, eta)
+
+
+def widened(gains: Gains) -> Gains:
+    """With γ_b ≥ α ε_B and γ_W ≥ α ε_W, so that the paper's bounds cover corrected readings."""
+    gamma_b = np.maximum(gains.gamma_b, gains.alpha * gains.eps_B)
+    gamma_W = np.maximum(gains.gamma_W, gains.alpha * gains.eps_W)
+    return gains._replace(gamma_b=gamma_b, gamma_W=gamma_W)
 
 
 def paper_bounds(residuals: Residuals, gains: Gains, lam: float) -> Deltas:

@@ -31,6 +31,7 @@ from .bounds import (
     galerkin_gains,
     paper_bounds,
     sharp_bounds,
+    widened,
     with_adjoint,
 )
 from .reduced_response import ReducedResponse
@@ -46,7 +47,8 @@ class ReducedFit(Fit[ReducedResponse]):
     @cached_property
     def adjoints(self) -> Array:
         """p / λ, for each unit misfit."""
-        return self.response.factor.adjoints(self.response.sensors(self.metric).on_basis.T)
+        on_basis, _, riesz = self.response.sensors(self.metric)
+        return self.response.factor.adjoints(on_basis.T, riesz.T if len(riesz) else None)
 
     @cached_property
     def adjoint_residuals(self) -> Array:
@@ -63,6 +65,7 @@ class ReducedFit(Fit[ReducedResponse]):
             states=frobenius(response.states[..., 1:, :]),
             R_B=frobenius(response.factor.state_residuals[..., 1:, :]),
             R_W=frobenius(self.adjoint_residuals) if response.projection.has_adjoints else None,
+            is_corrected=response.is_corrected,
         )
 
     @cached_property
@@ -122,8 +125,8 @@ class Coordinates:
 
     def readings(self) -> Array:
         data = self.response.projection
-        if self._shares_one_fit:
-            return self.weights.dot(self.response.readings)
+        if self._shares_one_fit or self.response.is_corrected:
+            return times(self.weights, self.response.readings)
         return self.state().dot(data.sensors.T) + self.response.theta_g.dot(data.sensor_offsets)
 
     def outputs(self) -> Array:
@@ -189,7 +192,8 @@ class Coordinates:
         if not self.response.projection.has_adjoints:
             # With p = 0, all of u is the residual of u = Bᵀp.
             residuals = residuals._replace(r_u=self._scaled_norms.correction / lam)
-        return paper_bounds(residuals, self.fit.gains, lam)
+        gains = widened(self.fit.gains) if self.response.is_corrected else self.fit.gains
+        return paper_bounds(residuals, gains, lam)
 
     def _with_adjoint(self, deltas: Deltas) -> Norms[Numbers]:
         apart = 0.0 if self.response.projection.has_adjoints else self._scaled_norms.adjoint

@@ -33,6 +33,7 @@ class ReducedOperator:
 
     box: ParameterBox
     is_symmetric: bool
+    has_adjoints: bool
     a: Array
     b: Array
     f: Array
@@ -44,6 +45,11 @@ class ReducedOperator:
     def at(self, thetas: Thetas) -> "Factor":
         """The factorisation for these coefficients."""
         return Factor(self, thetas)
+
+    @property
+    def corrects_readings(self) -> bool:
+        """Whether readings get :meth:`Factor.dual_corrections`."""
+        return False
 
     def stack_size(self, with_residuals: bool) -> int:
         """For how many parameters at once :meth:`at` is best called."""
@@ -76,10 +82,13 @@ class Factor:
         self.operator, self.thetas, self._size = operator, thetas, operator.a.shape[1]
         self._is_stack = thetas.mu.ndim == 2
         self._factors = self._factorise() if self._size else []
-        self.states = self._solve(_loads(thetas, operator.f, operator.b), transpose=False)
+        self.states = self._solve(loads_at(thetas, operator.f, operator.b), transpose=False)
 
-    def adjoints(self, loads: Array) -> Array:
-        """The solutions with Aᵀ, for rows of loads on Y_R: a stack, or the same for every μ."""
+    def adjoints(self, loads: Array, riesz: Array | None = None) -> Array:
+        """The solutions with Aᵀ, for rows of loads on Y_R: a stack, or the same for every μ.
+
+        A model with adjoints gives the loads' Riesz coordinates too.
+        """
         rows = np.empty(self.states.shape[:-2] + loads.shape[-2:])
         rows[...] = loads
         return self._solve(rows, transpose=True)
@@ -87,7 +96,7 @@ class Factor:
     @cached_property
     def state_residuals(self) -> Array:
         """f − Ay and Bφ − Ay, for the rows of :attr:`states`."""
-        loads = _loads(self.thetas, self.operator.residual_f, self.operator.residual_b)
+        loads = loads_at(self.thetas, self.operator.residual_f, self.operator.residual_b)
         return loads - self._images(self.states, self.operator.residual_a)
 
     def adjoint_residuals(self, adjoints: Array, loads: Array) -> Array:
@@ -97,10 +106,17 @@ class Factor:
         assert terms is not None
         return loads - self._images(adjoints, terms)
 
-    def derivatives(self, slopes: Thetas, functionals: Array) -> Array:
-        """How functionals of :attr:`states` change, for each row of slopes of the coefficients."""
+    def dual_corrections(self, riesz: Array) -> Array:
+        """r(p), for the residual of each state and the adjoint of each column of coordinates."""
+        return np.zeros(self.states.shape[:-1] + riesz.shape[-1:])
+
+    def derivatives(self, slopes: Thetas, functionals: Array, riesz: Array | None = None) -> Array:
+        """How functionals of :attr:`states` change, for each row of slopes of the coefficients.
+
+        With their Riesz coordinates, that includes the dual corrections.
+        """
         operator = self.operator
-        loads = _loads(slopes, operator.f, operator.b)
+        loads = loads_at(slopes, operator.f, operator.b)
         loads -= combine(slopes.a, self.states @ operator.a.mT)
         rows = loads.reshape(-1, self._size)
         if len(functionals) < len(rows):
@@ -149,7 +165,7 @@ class Factor:
         return combine(self.thetas.a, self.operator.residual_a)
 
 
-def _loads(thetas: Thetas, of_f: Array, of_b: Array) -> Array:
+def loads_at(thetas: Thetas, of_f: Array, of_b: Array) -> Array:
     """The source, and below it what each correction adds."""
     loads = np.empty((*thetas.f.shape[:-1], 1 + of_b.shape[1], of_b.shape[2]))
     loads[..., 0, :], loads[..., 1:, :] = thetas.f.dot(of_f), combine(thetas.b, of_b)

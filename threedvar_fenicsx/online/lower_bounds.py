@@ -1,5 +1,6 @@
-"""Lower bounds on the coercivity constant α(μ), evaluated without the finite-element model.
+"""Lower bounds on the stability factor, evaluated without the finite-element model.
 
+That is the coercivity constant α(μ) where it is positive, and else the inf-sup constant β(μ).
 Each takes one parameter vector and the coefficients θ of a there, or a row of each per parameter.
 """
 
@@ -9,7 +10,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..core.arrays import Array, Indices
+from ..core.arrays import TINY, Array, Indices
 from ..core.expressions import Tree, evaluator
 from ..core.parameters import ParameterBox
 
@@ -103,6 +104,67 @@ class SuccessiveConstraints:
 
 
 @dataclass(frozen=True)
+class SaddlePoint:
+    """A bound on β for a form whose terms are semidefinite once some equations change their sign.
+
+    Let t_q = θ_q(μ) / θ_q(μ̄). The terms that are not then symmetric must share one ratio c, and
+
+        β(μ) ≥ c β(μ̄) min_q min(t_q / c, c / t_q).
+
+    Attributes:
+        terms: One whose ratio is c, and then the symmetric ones.
+        anchors: Their coefficients, at parameters μ̄ where β has been computed.
+        betas: Lower bounds on β there, less the slack.
+        slack: For every term, how far it may be from that structure unnoticed.
+    """
+
+    method: ClassVar = "saddle-point"
+    terms: Indices
+    anchors: Array
+    betas: Array
+    slack: Array
+
+    def __call__(self, mu: Array, theta: Array) -> Any:
+        ratios = np.maximum(theta[..., None, self.terms] / self.anchors, TINY)
+        shares = np.minimum(ratios.min(axis=-1), ratios[..., 0] ** 2 / ratios.max(axis=-1))
+        return (self.betas * shares).max(axis=-1) - np.abs(theta) @ self.slack
+
+
+@dataclass(frozen=True)
+class NaturalNorm:
+    """The bound on β of Sen, Veroy, Huynh, Deparis, Nguyen and Patera (2006), for any form.
+
+    Let [l_q, h_q] hold the spectrum of the symmetric part of A(μ̄)⁻¹A_q. For any c, and with
+    δ = θ(μ) − c θ(μ̄),
+
+        β(μ) ≥ β(μ̄) (c + Σ min(δ_q l_q, δ_q h_q)),    where that is positive.
+
+    Attributes:
+        anchors: θ(μ̄), at parameters where β has been computed.
+        betas: Lower bounds on β there.
+        low: l, at each anchor.
+        high: h.
+    """
+
+    method: ClassVar = "natural-norm"
+    anchors: Array
+    betas: Array
+    low: Array
+    high: Array
+
+    def __call__(self, mu: Array, theta: Array) -> Any:
+        theta, weighted = theta[..., None, :], (self.high - self.low) ** 2 * self.anchors
+        # Two choices of c: 1, and the one that makes δ smallest where it costs most.
+        fitted = (theta * weighted).sum(axis=-1) / ((self.anchors * weighted).sum(axis=-1) + TINY)
+        shares = np.maximum(self._share(theta, np.ones(1)), self._share(theta, fitted))
+        return (self.betas * shares).max(axis=-1)
+
+    def _share(self, theta: Array, c: Array) -> Array:
+        change = theta - c[..., None] * self.anchors
+        return c + np.minimum(change * self.low, change * self.high).sum(axis=-1)
+
+
+@dataclass(frozen=True)
 class GivenExpression:
     """The user's bound, as a function of the parameters that can be saved."""
 
@@ -126,4 +188,6 @@ class GivenFunction:
         return bounds if mu.ndim > 1 else bounds[0]
 
 
-type Coercivity = MinTheta | SuccessiveConstraints | GivenExpression | GivenFunction
+type Coercivity = (
+    MinTheta | SuccessiveConstraints | SaddlePoint | NaturalNorm | GivenExpression | GivenFunction
+)

@@ -46,7 +46,8 @@ class ReducedStability(NamedTuple):
     Attributes:
         beta_T_lb: A rigorous lower bound on the finite-element β_T for the same corrections.
         beta_T_pair: β_T(μ, ν), if ``nu`` was given.
-        alpha_lb: The lower bound on the coercivity constant of a that the error bounds use.
+        alpha_lb: The stability factor that the error bounds use: a lower bound on the coercivity
+            constant of a or, for a form that is not coercive, on its inf-sup constant.
         gamma_b_ub: The upper bound on the continuity constant of b that they use.
     """
 
@@ -352,7 +353,7 @@ class ReducedModel(Problem[ReducedSystem, ReducedSolution, ReducedSeries]):
             "sensors": repr(self.sensors)[1:-1],
             "outputs": ", ".join(self.output_names),
             "size": f"dim Y_R = {self.size}{space}, dim U_R = {self.correction_size}{part}",
-            "coercivity": projection.coercivity.method,
+            "coercivity" if projection.is_coercive else "inf-sup": projection.coercivity.method,
         }
         lines |= self.report.summary() | (self.placement.summary() if self.placement else {})
         if transient := self.system.contents.transient:

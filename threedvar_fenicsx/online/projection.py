@@ -13,6 +13,7 @@ from ..core.output_map import OutputMap
 from ..core.parameters import ParameterBox
 from ..inference.metric import NormBound, SensorNorms
 from .galerkin import ReducedOperator, Thetas
+from .least_residual import LeastResidualOperator
 from .lower_bounds import Coercivity
 
 
@@ -35,6 +36,7 @@ class Projection:
     coercivity: Coercivity
     is_complete: bool  # whether U_R = U
     is_symmetric: bool
+    is_coercive: bool  # if not, α is the inf-sup constant, and solutions minimise the residual
     has_adjoints: bool  # whether Y_R was built for the sensors' adjoints too
     roundoff: float
 
@@ -92,7 +94,8 @@ class Projection:
 
     @cached_property
     def operator(self) -> ReducedOperator:
-        return ReducedOperator(*(getattr(self, field.name) for field in fields(ReducedOperator)))
+        kind = ReducedOperator if self.is_coercive else LeastResidualOperator
+        return kind(*(getattr(self, field.name) for field in fields(ReducedOperator)))
 
     @property
     def sensor_norms(self) -> SensorNorms:

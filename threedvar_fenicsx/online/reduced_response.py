@@ -41,6 +41,7 @@ class ReducedResponse(Response):
     Attributes:
         states: Their coordinates in Y_R.
         theta_g: The coefficients of the Dirichlet lifting.
+        is_corrected: Whether the readings hold a dual correction, beside what the states give.
     """
 
     def __init__(self, contents: Contents, mu: Array) -> None:
@@ -48,6 +49,7 @@ class ReducedResponse(Response):
         self.mu, self.complete = mu, self.projection.is_complete
         self.factor = self.projection.operator.at(self.projection.thetas(mu))
         self.states, self.theta_g = self.factor.states, self.projection.theta_g(mu)
+        self.is_corrected = self.factor.operator.corrects_readings
 
     def sensors(self, metric: Metric) -> WhitenedSensors:
         rows, size = metric.on_span, self.states.shape[-1]
@@ -56,15 +58,23 @@ class ReducedResponse(Response):
 
     @cached_property
     def readings(self) -> Array:
-        return self._evaluate(self.projection.sensors.T, self.projection.sensor_offsets)
+        data = self.projection
+        values = self._evaluate(data.sensors.T, data.sensor_offsets)
+        if self.is_corrected:
+            assert data.residual_sensors is not None
+            values += self.factor.dual_corrections(data.residual_sensors.T)
+        return values
 
     def seen(self, metric: Metric) -> Array:
-        on_basis, on_lifts, _ = self.sensors(metric)
-        return self._evaluate(on_basis, on_lifts)
+        on_basis, on_lifts, riesz = self.sensors(metric)
+        values = self._evaluate(on_basis, on_lifts)
+        return values + self.factor.dual_corrections(riesz) if self.is_corrected else values
 
     def seen_derivatives(self, metric: Metric) -> Array:
-        on_basis, on_lifts, _ = self.sensors(metric)
-        slopes = self.factor.derivatives(self.projection.slopes(self.mu), on_basis.T)
+        on_basis, on_lifts, riesz = self.sensors(metric)
+        slopes = self.factor.derivatives(
+            self.projection.slopes(self.mu), on_basis.T, riesz.T if self.is_corrected else None
+        )
         if len(on_lifts):
             slopes[:, 0] += self.projection.theta_g.jacobian(self.mu) @ on_lifts
         return slopes

@@ -87,7 +87,7 @@ class ReducedSolution(Solution):
         if math.isfinite(self.bounds.state):
             return self.system.contents.report.caveat
         if not self.fit.response.constants.alpha > 0:
-            return "no positive lower bound on the coercivity constant is known at these parameters"
+            return "no positive lower bound on the stability factor is known at these parameters"
         if self.lam == math.inf:
             return "lam=inf needs U_R = U, and sensors that provably see every correction"
         return "the readings are too large to compute with"

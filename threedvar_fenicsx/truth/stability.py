@@ -23,6 +23,7 @@ from .correction_basis import fits_densely
 from .discretisation import Discretisation
 from .full_system import TruthSystem
 from .linear import LinearSolver, SolverKind
+from .singular_values import inf_sup
 from .spectrum import Symmetric, largest, lowest_value, operator_norm
 
 # The large eigenproblems do not depend on λ or on the sensors, which users often vary.
@@ -35,7 +36,8 @@ class Stability:
     """The constants at one parameter and one λ. Printed, it says what they mean.
 
     Attributes:
-        alpha_a: The coercivity constant of a.
+        alpha_a: The coercivity constant of a, which is not positive unless a is coercive.
+        beta_a: The inf-sup constant of a.
         gamma_a: The continuity constant of a.
         gamma_b: The continuity constant of b.
         beta_b: The inf-sup constant of b on U × Y_μ.
@@ -50,6 +52,7 @@ class Stability:
     mu: dict[str, float]
     lam: float
     alpha_a: float
+    beta_a: float
     gamma_a: float
     gamma_b: float
     beta_b: float
@@ -100,7 +103,7 @@ class Stability:
 
     def __repr__(self) -> str:
         groups = {
-            "model": ["alpha_a", "gamma_a", "beta_B"],
+            "model": ["alpha_a", "beta_a", "gamma_a", "beta_B"],
             "correction": ["gamma_b", "beta_b", "eta_min", "eta_max"],
             "sensors": ["beta_T"] + ["beta_T_pair"] * (self.beta_T_pair is not None),
             "cost": ["alpha_A0", "alpha_A_lb"],
@@ -139,7 +142,7 @@ def stability(
     problem, values = truth.problem, model.parameters.vector(mu)
     other = None if nu is None else model.parameters.vector(nu)
     if (last := _last_constants.get(problem)) is None or not np.array_equal(last[0], values):
-        last = _last_constants[problem] = values, _of_the_forms(problem, values)
+        last = _last_constants[problem] = values, _of_the_forms(truth, values)
     constants = dict(last[1])
     if fits_densely(problem):
         constants |= _of_a_small_space(truth, values, weight)
@@ -160,24 +163,17 @@ def stability(
     )
 
 
-def not_coercive(problem: Discretisation, mu: Array, alpha: float) -> ValueError:
-    """The refusal of a form whose coercivity constant is not positive."""
-    return ValueError(
-        f"The form a is not coercive at {problem.box.describe(mu)}: its coercivity constant is "
-        f"{alpha:.3g}. Narrow the parameters' ranges, or check signs and inflow boundaries."
-    )
-
-
-def _of_the_forms(problem: Discretisation, mu: Array) -> dict[str, float]:
+def _of_the_forms(truth: TruthSystem, mu: Array) -> dict[str, float]:
+    problem, solver = truth.problem, truth.forward.at(mu)  # which refuses a singular form
     Y, U, riesz = problem.Y, problem.U, problem.riesz
     A, B = problem.a.assemble(mu), problem.b.assemble(mu)
     S, resolution = symmetric_part(A), problem.resolution(A)
     alpha = lowest_value(riesz, S, resolution)
-    if alpha <= resolution:
-        raise not_coercive(problem, mu, alpha)
+    alpha = 0.0 if abs(alpha) <= resolution else alpha
+    beta = alpha if problem.symmetric and alpha > 0 else inf_sup(riesz, solver)
     if problem.symmetric:
         S.scale(-1)
-        gamma = -lowest_value(riesz, S, resolution)
+        gamma = max(-lowest_value(riesz, S, resolution), -alpha)
     else:
         gamma = operator_norm(riesz, riesz, A)
 
@@ -187,6 +183,7 @@ def _of_the_forms(problem: Discretisation, mu: Array) -> dict[str, float]:
 
     return {
         "alpha_a": alpha,
+        "beta_a": beta,
         "gamma_a": gamma,
         "gamma_b": operator_norm(problem.riesz_U, riesz, B),
         "beta_B": (-largest(riesz, negated_schur)) ** 0.5,

@@ -30,6 +30,11 @@ class Dense:
         assign(case, {n: (lo * hi) ** 0.5 if log else (lo + hi) / 2 for n, lo, hi, log in ranges})
         X = matrix(case.product or case.a)
         self.whole_X = X = (X + X.T) / 2
+        self.weights = np.ones(len(X))
+        if case.is_balanced:  # norms are a matter of choice, so these two are the library's
+            problem = case.truth.system.problem
+            self.whole_X = X = problem.Y.product[:, :]
+            self.weights *= 1 if problem.equation_weights is None else problem.equation_weights
         assign(case, mu)
         A = matrix(case.a)
         f = np.zeros(len(A)) if case.f is None else vector(case.f)
@@ -66,6 +71,7 @@ class Dense:
             bc.set(self.boundary)
             self.free[bc.dof_indices()[0]] = False
         free = self.free
+        A, B, f = self.weights[:, None] * A, self.weights[:, None] * B, self.weights * f
         self.A, self.X, self.B = A[free][:, free], X[free][:, free], B[free]
         self.f, self.G = (f - A @ self.boundary)[free], self.whole_G[:, free]
 
@@ -91,7 +97,7 @@ class Dense:
             ]
         )
         load = np.concatenate([np.zeros(M), lam * W.T @ data, self.f])
-        scale = np.concatenate([np.diag(self.U), np.diag(A), np.diag(A)]) ** -0.5
+        scale = np.concatenate([np.diag(self.U), np.diag(self.X), np.diag(self.X)]) ** -0.5
         scale[M:] *= np.repeat([max(lam, 1) ** -0.5, max(lam, 1) ** 0.5], N)
         system, load = scale[:, None] * system * scale, scale * load
         factor, solution = scipy.linalg.lu_factor(system), np.zeros(len(load), dtype=np.longdouble)
@@ -118,6 +124,7 @@ class Dense:
         is_injective = span.shape[1] == len(identity)
         return {
             "alpha_a": np.linalg.eigvalsh(A + A.T)[0] / 2,
+            "beta_a": values(A)[-1],
             "gamma_a": values(A)[0],
             "gamma_b": values(B)[0],
             "beta_b": values(span.T @ B)[-1] * is_injective,

@@ -99,12 +99,12 @@ def with_flow(speed):
     return replace(case, a=case.a + flow * y.dx(1) * v * ufl.dx)
 
 
-def test_a_form_that_is_not_coercive_is_refused_with_the_parameter():
+def test_constraints_refuse_a_form_that_is_not_coercive():
     inflow, outflow = with_flow(2.0), with_flow(-2.0)
-    with pytest.raises(ValueError, match="not coercive at mu1 = "):
-        tdv.reduce(inflow.model, inflow.sensors)
-    with pytest.raises(ValueError, match="not coercive at mu1 = 1, mu2 = 1"):
-        tdv.stability(inflow.model, inflow.sensors, mu={"mu1": 1, "mu2": 1}, lam=1.0)
+    with pytest.raises(ValueError, match=r"not coercive at mu1 = .*'inf-sup'"):
+        tdv.reduce(inflow.model, inflow.sensors, coercivity="scm")
+    found = tdv.stability(inflow.model, inflow.sensors, mu={"mu1": 1, "mu2": 1}, lam=1.0)
+    assert found.alpha_a <= 0 < found.beta_a
     assert tdv.reduce(outflow.model, outflow.sensors, tol=1e-2, training=25).report.reached < 0.1
 
 
@@ -112,7 +112,7 @@ def test_a_form_that_fails_in_one_corner_is_refused():
     case = zoo.sign_change(MPI.COMM_WORLD)
     y, v, c = ufl.TrialFunction(case.V), ufl.TestFunction(case.V), case.parameters[0]
     case.a += 2.2 * ufl.min_value(c, 0) * y * v * ufl.dx
-    with pytest.raises(ValueError, match="not coercive at c = -"):
+    with pytest.raises(ValueError, match=r"singular at c = -.*resonance"):
         tdv.reduce(case.model, case.sensors, training=[{"c": 1.0, "s": 0.0}])
 
 

@@ -30,6 +30,7 @@ class Case:
     product: ufl.Form | None = None
     entity_maps: list | None = None
     lam: float = 100.0  # where readings and model have a like weight
+    is_balanced: bool = False  # whether the default product is not the symmetric part of a
 
     @cached_property
     def model(self):
@@ -262,6 +263,92 @@ def bare(comm):
     return Case(V, a, None, modes, over(dx), over(dx), tdv.PointSensors(V, [0.25, 0.8]), [])
 
 
+def mixed(msh, *parts):
+    """A mixed space with the trial and the test function of each part."""
+    elements = [basix.ufl.element(f, msh.basix_cell(), d, shape=shape) for f, d, shape in parts]
+    V = fem.functionspace(msh, basix.ufl.mixed_element(elements))
+    return V, ufl.TrialFunctions(V), ufl.TestFunctions(V), ufl.SpatialCoordinate(msh)
+
+
+def held_part(V, part, facets, value=np.zeros_like):
+    values = fem.Function(V.sub(part).collapse()[0])
+    values.interpolate(lambda x: value(x)[: values.function_space.value_size])
+    dofs = fem.locate_dofs_topological((V.sub(part), values.function_space), 1, facets)
+    return fem.dirichletbc(values, dofs, V.sub(part))
+
+
+def source_in(component):
+    return lambda u, v: u * v[component] * dx
+
+
+def brinkman(comm):
+    """Taylor–Hood flow past a porous strip, with an inflow and two decades in each parameter."""
+    msh = mesh.create_unit_square(comm, 3, 3)
+    V, (w, p), (v, q), x = mixed(msh, ("Lagrange", 2, (2,)), ("Lagrange", 1, None))
+    nu, drag = tdv.Parameter(msh, "nu", 0.1, 10, True), tdv.Parameter(msh, "drag", 1, 100, True)
+    porous = conditional(x[1] < 1 / 3, drag, 0.0)
+    a = (nu * inner(grad(w), grad(v)) + porous * dot(w, v) - p * div(v) - q * div(w)) * dx
+    walls = np.concatenate([side(msh, *where)[0] for where in ((0, 0), (1, 0), (1, 1))])
+    bcs = [held_part(V, 0, walls, lambda x: np.outer([1, 0], (1 - x[0]) * x[1] * (1 - x[1])))]
+    sensors = tdv.PointSensors(V, POINTS[:4], component=0)
+    sensors += tdv.PointSensors(V, POINTS[4:], component=2)
+    f, modes = v[1] * dx, [1.0, x[1]]
+    return Case(V, a, f, modes, source_in(0), over(dx), sensors, [nu, drag], bcs, is_balanced=True)
+
+
+def darcy(comm):
+    """Mixed Poisson on Raviart–Thomas elements, written so that the coupling is skew."""
+    msh = mesh.create_unit_square(comm, 4, 4)
+    V, (flux, p), (v, q), x = mixed(msh, ("RT", 1, None), ("DG", 0, None))
+    k = tdv.Parameter(msh, "k", 0.03, 30, log=True)
+    a = (dot(flux, v) * conditional(x[0] < 0.5, 1 / k, 1.0) - p * div(v) + q * div(flux)) * dx
+    sensors = tdv.PointSensors(V, POINTS[:4], component=2)
+    sensors += tdv.PointSensors(V, POINTS[4:], component=0)
+    return Case(V, a, q * dx, [1.0, x[0]], source_in(2), over(dx), sensors, [k], is_balanced=True)
+
+
+def between_resonances(comm, band=(4.8, 6.9)):
+    """Helmholtz's equation above the first resonance of a square, at 4.5, and below the next."""
+    msh = mesh.create_unit_square(comm, 8, 8)
+    V, y, v, x = symbols(msh, ("Lagrange", 1))
+    k = tdv.Parameter(msh, "k", *band)
+    a, bcs = (inner(grad(y), grad(v)) - k**2 * y * v) * dx, [held(V, boundary(msh))]
+    f, sensors = exp(x[0]) * v * dx, tdv.PointSensors(V, POINTS)
+    return Case(V, a, f, [1.0, x[0]], over(dx), over(dx), sensors, [k], bcs, is_balanced=True)
+
+
+def absorbing(comm, absorption=1.0):
+    """Sound between absorbing walls over a wide band, as a real and an imaginary part."""
+    msh = mesh.create_unit_square(comm, 6, 6)
+    V, y, v, x = symbols(msh, ("Lagrange", 1, (2,)))
+    k, share = tdv.Parameter(msh, "k", 2, 8), fem.Constant(msh, absorption)
+    a = (inner(grad(y), grad(v)) - k**2 * dot(y, v)) * dx
+    a += share * k * (y[1] * v[0] - y[0] * v[1]) * ufl.ds
+    f, sensors = x[0] ** 2 * v[1] * dx, tdv.PointSensors(V, POINTS, component=0)
+    return Case(V, a, f, [1.0, x[1]], source_in(0), over(dx), sensors, [k], is_balanced=True)
+
+
+def thermoelastic(comm, heat_unit=1.0):
+    """Heated aluminium in SI units: the rows of its two equations are ten decades apart."""
+    msh = mesh.create_unit_square(comm, 4, 4)
+    V, (w, T), (v, s), x = mixed(msh, ("Lagrange", 1, (2,)), ("Lagrange", 1, None))
+    k, growth = tdv.Parameter(msh, "k", 20, 400, True), tdv.Parameter(msh, "growth", 1e-6, 1e-4)
+    strain, unit = sym(grad(w)) - growth * T * ufl.Identity(2), fem.Constant(msh, heat_unit)
+    stress = 5.2e10 * strain + 5.1e10 * ufl.tr(strain) * ufl.Identity(2)
+    a = (inner(stress, sym(grad(v))) + unit * k * dot(grad(T), grad(s))) * dx
+    bcs = [held_part(V, part, side(msh, 0, 0)[0]) for part in (0, 1)]
+    sensors = tdv.PointSensors(V, POINTS[:3], component=2)
+    sensors += tdv.PointSensors(V, POINTS[3:], component=0)
+
+    def b(u, v):
+        return unit * 1e3 * u * v[2] * dx
+
+    f, modes = unit * 1e3 * x[1] * s * dx, [1.0, x[0]]
+    return Case(V, a, f, modes, b, over(dx), sensors, [k, growth], bcs, is_balanced=True)
+
+
+#: Those whose symmetric part is no inner product.
+INDEFINITE_KINDS = [brinkman, darcy, between_resonances, absorbing, thermoelastic]
 KINDS = [
     block,
     advection,

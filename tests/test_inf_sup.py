@@ -1,0 +1,168 @@
+"""Forms that are not coercive: flow, waves and coupled fields, against dense linear algebra."""
+
+from functools import cache
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import zoo
+from checks import assert_bounded
+from dense import Dense
+from numpy.testing import assert_allclose
+
+import threedvar_fenicsx as tdv
+from threedvar_fenicsx.inference.estimation import Objective
+
+every_kind = pytest.mark.parametrize("kind", zoo.INDEFINITE_KINDS, ids=lambda kind: kind.__name__)
+METHODS = {
+    zoo.brinkman: "saddle-point",
+    zoo.darcy: "saddle-point",
+    zoo.between_resonances: "natural-norm",
+    zoo.absorbing: "natural-norm",
+}
+
+
+@cache
+def reduced(kind, **options):
+    case = zoo.shared(kind)
+    return tdv.reduce(case.model, case.sensors, **{"tol": 1e-2, "training": 49} | options)
+
+
+def dense_beta(kind, mu):
+    return Dense(zoo.serial(kind), mu).constants(1.0)["beta_a"]
+
+
+@pytest.mark.mpi
+@every_kind
+def test_truth_and_stability_match_dense_solves(kind):
+    case = zoo.shared(kind)
+    mu, readings = case.draw(np.random.default_rng(1))
+    dense, truth = Dense(zoo.serial(kind), mu), tdv.TruthProblem(case.model, case.sensors)
+    for problem, lam in ((truth, 1.0), (truth, 1e6), (case.truth, 1e3)):
+        correction, seen, norms = dense.solve(readings, lam)
+        solution = problem.solve(readings, mu=mu, lam=lam)
+        assert_allclose(solution.correction, correction, atol=1e-8 * abs(correction).max())
+        assert_allclose(solution.readings, seen, rtol=1e-8)
+        assert_allclose(solution.norms, norms, rtol=1e-7)
+    found = tdv.stability(case.model, case.sensors, mu=mu, lam=case.lam)
+    for name, expected in dense.constants(case.lam).items():
+        assert getattr(found, name) == pytest.approx(expected, rel=1e-4, abs=1e-12), name
+
+
+@pytest.mark.mpi
+@every_kind
+def test_no_bound_is_below_its_error(kind, shared_path):
+    case, rom, rng = zoo.shared(kind), reduced(kind), np.random.default_rng(2)
+    for trial in range(6):
+        mu, readings = case.draw(rng)
+        noise = 0.05 * np.abs(readings) if trial % 2 else None
+        readings[trial] *= np.nan if trial % 3 == 2 else 1
+        lam = 10 ** rng.uniform(-2, 6)
+        assert assert_bounded(rom, case.truth, readings, mu=mu, lam=lam, noise=noise)[1].certified
+    rom.save(shared_path / "model.npz")
+    whole = zoo.serial(kind)
+    loaded = tdv.load(shared_path / "model.npz", whole.V)
+    _, solution = assert_bounded(loaded, whole.truth, readings, mu=mu, lam=lam)
+    assert_allclose(solution.bounds, rom.solve(readings, mu=mu, lam=lam).bounds, rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", METHODS, ids=lambda kind: kind.__name__)
+def test_the_lower_bound_is_between_a_quarter_of_beta_and_beta(kind):
+    box, rom = zoo.shared(kind).model.parameters, reduced(kind)
+    assert rom.system.projection.coercivity.method == METHODS[kind]
+    for point in np.vstack([box.grid(3), box.sobol(8, seed=77)]):
+        beta = dense_beta(kind, mu := box.named(point))
+        assert beta / 4 <= rom.stability(mu).alpha_lb <= beta
+
+
+@pytest.mark.parametrize("kind", [zoo.brinkman, zoo.absorbing], ids=lambda kind: kind.__name__)
+def test_the_state_bound_is_sharp_and_the_correction_quadratic(kind):
+    case, rom, rng, ratios = zoo.shared(kind), reduced(kind), np.random.default_rng(3), []
+    for _ in range(7):
+        mu, readings = case.draw(rng)
+        errors, solution = assert_bounded(rom, case.truth, readings, mu=mu, lam=1e3)
+        relative = np.divide(solution.bounds, solution.norms)
+        ratios.append([solution.bounds.state / errors.state, relative[0]])
+    sharpness, of_correction = np.median(ratios, axis=0)
+    assert sharpness < 20 and of_correction < 10 * rom.report.tol**2
+
+
+@pytest.mark.filterwarnings("ignore::threedvar_fenicsx.AccuracyWarning")
+@pytest.mark.parametrize("adjoints", [True, False])
+@pytest.mark.parametrize("kind", [zoo.darcy, zoo.between_resonances], ids=lambda k: k.__name__)
+def test_a_tiny_basis_is_stable_and_its_derivatives_are_exact(kind, adjoints):
+    case, rom = zoo.shared(kind), reduced(kind, max_size=3, adjoints=adjoints)
+    box, (mu, readings) = case.model.parameters, case.draw(np.random.default_rng(4))
+    _, one = assert_bounded(rom, case.truth, readings, mu=mu, lam=1e3)
+
+    # A least residual never exceeds the load, where Galerkin's has poles.
+    sweep = box.grid(200)
+    residuals = rom.system.respond(sweep).factor.state_residuals[:, 0]
+    source = np.linalg.norm(rom.system.projection.residual_f)
+    assert np.linalg.norm(residuals, axis=1).max() <= source * (1 + 1e-12)
+    batch = rom.solve(readings, mu={"k": [mu["k"], sweep[0, 0]]}, lam=1e3)
+    assert_allclose(batch.readings[0], one.readings, rtol=1e-9)
+    assert_allclose(np.array(batch.bounds)[:, 0], one.bounds, rtol=1e-9)
+
+    data, point = rom.system.weigh(readings, None), box.vector(mu)
+    objective = Objective(rom.system.respond, box, point, np.arange(1), data, 1e3, "readings")
+    x = box.to_unit(point)
+    slopes = (objective.residual(x + 1e-6) - objective.residual(x - 1e-6)) / 2e-6
+    assert_allclose(objective.jacobian(x)[:, 0], slopes, atol=1e-7 * np.abs(slopes).max())
+
+
+@pytest.mark.mpi
+def test_placement_estimation_and_posterior_for_a_wave():
+    case, mu = zoo.shared(zoo.between_resonances), {"k": 5.7}
+    library = tdv.PointSensors(case.V, np.random.default_rng(5).uniform(size=(30, 2)))
+    request = tdv.Placement(library, beta=0.3, training=9)
+    rom = tdv.reduce(case.model, request, tol=1e-5, training=9 * 9)
+    exact = tdv.stability(case.model, rom.sensors, mu=mu, lam=1.0).beta_T
+    assert 0.25 < rom.stability(mu).beta_T_lb <= exact
+    readings = rom.sensors.read(case.truth.forward(mu))
+    assert rom.estimate(readings, lam=1.0, cost="objective").mu == pytest.approx(mu, rel=1e-5)
+    posterior = rom.posterior(readings, noise=1e-4, lam=1e-6)
+    assert abs(posterior.mu["k"] - 5.7) < 3 * posterior.std.mu["k"] < 0.1 and posterior.bound < 0.1
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("coercivity", ["auto", 1e-3])
+def test_a_resonance_between_the_training_points_is_refused(coercivity):
+    case = zoo.between_resonances(MPI.COMM_WORLD, band=(1, 6))
+    with pytest.raises(ValueError, match=r"singular at k = .*resonance") as refusal:
+        tdv.reduce(case.model, case.sensors, training=[{"k": 2.0}], coercivity=coercivity)
+    k = float(str(refusal.value).split()[8].rstrip("."))
+    assert dense_beta(zoo.between_resonances, {"k": k}) < 1e-5
+
+
+def test_a_narrow_dip_of_beta_is_covered():
+    case = zoo.absorbing(MPI.COMM_WORLD, absorption=1e-4)
+    rom = tdv.reduce(case.model, case.sensors, tol=0.5, training=4)
+    bound, thetas = rom.system.projection.coercivity, rom.system.projection.theta_a
+    points = case.model.parameters.grid(20_000)
+    bounds = np.concatenate([bound(part, thetas(part)) for part in np.split(points, 20)])
+    beta = Dense(case, {"k": points[bounds.argmin(), 0]}).constants(1.0)["beta_a"]
+    assert 0 < bounds.min() <= beta < 1e-3
+
+
+def test_the_users_own_bound_on_beta():
+    mu = {"k": 5.0}
+    assert reduced(zoo.between_resonances, coercivity=0.01).stability(mu).alpha_lb > 0.0099
+    with pytest.raises(ValueError, match="at most"):
+        reduced(zoo.between_resonances, coercivity=0.3)
+
+
+@pytest.mark.mpi
+def test_an_equations_unit_changes_only_its_adjoint():
+    cases = zoo.shared(zoo.thermoelastic), zoo.thermoelastic(MPI.COMM_WORLD, heat_unit=1e7)
+    mu, readings = cases[0].draw(np.random.default_rng(6))
+    arguments = {"mu": mu, "lam": 1.0, "noise": 0.1 * np.abs(readings)}
+    first, second = (case.truth.solve(readings, **arguments) for case in cases)
+    assert_allclose(second.correction, first.correction, rtol=1e-9)
+    seen = cases[0].sensors.read(first.adjoint)
+    expected = seen * np.repeat([1e-7, 1], 3)
+    assert_allclose(cases[1].sensors.read(second.adjoint), expected, rtol=1e-8)
+    rom = tdv.reduce(cases[1].model, cases[1].sensors, tol=1e-8, training=9)
+    solution = rom.reconstruct(rom.solve(readings, **arguments))
+    assert_allclose(cases[1].sensors.read(solution.adjoint), expected, rtol=1e-6)

@@ -137,8 +137,8 @@ def test_a_resonance_between_the_training_points_is_refused(coercivity):
 
 
 def test_a_narrow_dip_of_beta_is_covered():
-    case = zoo.absorbing(MPI.COMM_WORLD, absorption=1e-4)
-    rom = tdv.reduce(case.model, case.sensors, tol=0.5, training=4)
+    case = zoo.absorbing(MPI.COMM_WORLD, absorption=1e-4, band=(4, 5))
+    rom = tdv.reduce(case.model, case.sensors, tol=0.5)
     bound, thetas = rom.system.projection.coercivity, rom.system.projection.theta_a
     points = case.model.parameters.grid(20_000)
     bounds = np.concatenate([bound(part, thetas(part)) for part in np.split(points, 20)])

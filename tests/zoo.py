@@ -317,11 +317,11 @@ def between_resonances(comm, band=(4.8, 6.9)):
     return Case(V, a, f, [1.0, x[0]], over(dx), over(dx), sensors, [k], bcs, is_balanced=True)
 
 
-def absorbing(comm, absorption=1.0):
+def absorbing(comm, absorption=1.0, band=(2, 8)):
     """Sound between absorbing walls over a wide band, as a real and an imaginary part."""
     msh = mesh.create_unit_square(comm, 6, 6)
     V, y, v, x = symbols(msh, ("Lagrange", 1, (2,)))
-    k, share = tdv.Parameter(msh, "k", 2, 8), fem.Constant(msh, absorption)
+    k, share = tdv.Parameter(msh, "k", *band), fem.Constant(msh, absorption)
     a = (inner(grad(y), grad(v)) - k**2 * dot(y, v)) * dx
     a += share * k * (y[1] * v[0] - y[0] * v[1]) * ufl.ds
     f, sensors = x[0] ** 2 * v[1] * dx, tdv.PointSensors(V, POINTS, component=0)

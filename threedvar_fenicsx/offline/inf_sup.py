@@ -4,10 +4,9 @@ import itertools
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ..core.arrays import Array, Indices
 from ..core.errors import ConvergenceError
@@ -24,11 +23,14 @@ logger = logging.getLogger(__name__)
 
 _SHARE = 0.3  # of β, which the bound is to reach at every parameter that it is trained on
 _MAX_ANCHORS = 500
+_BATCH = 256  # parameters at which all anchors are tried at once
 _MOST_SIGNED_FIELDS = 5  # each choice of their signs is tried
 _BELOW = (0.97, 0.8, 0.4, 0.1, 0.01)  # shares of the eigensolver's β that a proof is tried for
-_MARGIN = (
-    0.05  # of the spectral ranges: an anchor's reach loses as much, and a run takes 1 / √ of it
-)
+# Of the spectral ranges. An anchor's reach loses as much, and a Lanczos run takes 1 / √ of it.
+_MARGIN = 0.05
+_EDGE = 0.1  # of β at an anchor: where its own bound has fallen to this, another must take over
+_HALVINGS = 40  # find that place, however near a resonance the anchor is
+_FRESH = 4096  # parameters that are searched for holes in each round
 
 
 def inf_sup_bound(spectra: Spectra, points: Array) -> SaddlePoint | NaturalNorm:
@@ -85,6 +87,11 @@ class _Anchors(ABC):
         logger.info("The %s bound has %d anchors", self.bound.method, len(self.parameters))
         return self.bound
 
+    def values(self, points: Array) -> Array:
+        """The bound so far, at each row."""
+        parts = np.array_split(points, len(points) // _BATCH + 1)
+        return np.concatenate([self.bound(part, self.spectra.theta(part)) for part in parts])
+
     def _anchor(self, mu: Array, state: Weakest) -> None:
         self.bound = self.extended(mu, state)
         self.parameters = np.vstack([self.parameters, mu])
@@ -95,9 +102,8 @@ class _Anchors(ABC):
         lower, upper = np.full(len(points), -np.inf), states.upper_bounds(thetas, points[0])
 
         def gaps(indices: Indices) -> Array:
-            for part in np.array_split(indices, len(indices) // 256 + 1):
-                if len(part := part[lower[part] < _SHARE * upper[part]]):
-                    lower[part] = self.bound(points[part], thetas[part])
+            if len(short := indices[lower[indices] < _SHARE * upper[indices]]):
+                lower[short] = self.values(points[short])
             return 1 - lower[indices] / upper[indices]
 
         def enrich(index: int) -> str | None:
@@ -142,26 +148,43 @@ class _Natural(_Anchors):
         super().__init__(spectra)
         none = np.empty((0, len(spectra.whole.terms)))
         self.bound, self._dips = NaturalNorm(none, np.empty(0), none, none), self.parameters
+        self._edges, self._levels = self.parameters, np.empty(0)
 
     def extended(self, mu: Array, state: Weakest) -> NaturalNorm:
-        bound, (low, high) = self.bound, self._ranges(mu).T
         self._dips = np.vstack([self._dips, self.states.hunt(mu, state)])
-        return NaturalNorm(
-            np.vstack([bound.anchors, self.spectra.theta(mu)]),
-            np.append(bound.betas, self.proved(mu, state)),
-            np.vstack([bound.low, low]),
-            np.vstack([bound.high, high]),
+        theta, beta, (low, high) = (
+            self.spectra.theta(mu),
+            self.proved(mu, state),
+            self._ranges(mu).T,
         )
+        own = NaturalNorm(theta[None], np.array([beta]), low[None], high[None])
+        edges = self._reach(own, mu)
+        self._edges = np.vstack([self._edges, edges])
+        self._levels = np.append(self._levels, np.full(len(edges), _EDGE * beta))
+        pairs = zip(astuple(self.bound), astuple(own), strict=True)
+        return NaturalNorm(*map(np.concatenate, pairs))
 
     def suspects(self) -> Array:
-        """The dips of β, which can be narrower than any sample, and the gaps between anchors."""
-        box = self.problem.box
-        if not len(box) or len(self.parameters) == 1:
-            return self._dips
-        units = box.to_unit(self.parameters)
-        neighbours = KDTree(units).query(units, min(2 * len(box) + 3, len(units)))[1][:, 1:]
-        middles = (units[:, None] + units[neighbours]).reshape(-1, len(box)) / 2
-        return np.vstack([self._dips, box.from_unit(np.unique(middles, axis=0))])
+        """The dips of β, which can be narrower than any sample, and the holes between anchors."""
+        fresh = self.problem.box.sobol(_FRESH, seed=len(self.parameters))
+        points = np.vstack([self._edges, fresh])
+        is_weak = self.values(points) <= np.pad(self._levels, (0, len(fresh)))
+        dips, self._dips = self._dips, self._dips[:0]
+        self._edges, self._levels = self._edges[:0], self._levels[:0]
+        return np.vstack([dips, points[is_weak]])
+
+    def _reach(self, own: NaturalNorm, mu: Array) -> Array:
+        """Where an anchor's own bound gives out along each axis, unless that is outside the box."""
+        box, axes = self.problem.box, np.vstack([np.eye(len(mu))] * 2)
+        start = box.to_unit(mu)
+        steps = axes * (np.repeat([0, 1], len(mu))[:, None] - start)  # to the walls
+        near, far = np.zeros(len(steps)), np.ones(len(steps))
+        for _ in range(_HALVINGS if len(mu) else 0):
+            middle = (near + far) / 2
+            points = box.from_unit(start + middle[:, None] * steps)
+            holds = own(points, self.spectra.theta(points)) > _EDGE * own.betas[0]
+            near, far = np.where(holds, middle, near), np.where(holds, far, middle)
+        return box.from_unit(start + far[:, None] * steps)[far < 1]
 
     def _ranges(self, mu: Array) -> Array:
         """For each term, the spectrum of the symmetric part of A(μ)⁻¹A_q."""
@@ -179,7 +202,7 @@ class _Natural(_Anchors):
 
 
 def _saddle_point(spectra: Spectra, thetas: Array) -> SaddlePoint | None:
-    """The bound without anchors, if the terms have its structure for some signs of the equations."""
+    """The bound without anchors, if some signs of the equations give a its structure."""
     of_terms, count = np.sign(thetas[0]), thetas.shape[1]
     if not (thetas * of_terms > 0).all():
         return None

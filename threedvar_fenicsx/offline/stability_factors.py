@@ -28,6 +28,7 @@ logger = logging.getLogger(__name__)
 
 _GAP = 0.35  # the share of α that the constraints may lose on the training set
 _MAX_ANCHORS = 500
+_HUNTS = 8  # further starts from which a resonance is sought, where the user gives the bound
 
 
 class StabilityFactor(NamedTuple):
@@ -187,7 +188,7 @@ def _checked(bound: Coercivity, spectra: Spectra, points: Array) -> StabilityFac
         upper = np.min([thetas @ spectra.quotients(spectra.at(mu).vector) for mu in checks], axis=0)
     except NotCoercive:
         states, is_coercive = WeakestStates(spectra), False
-        for mu in checks:
+        for mu in np.vstack([checks, box.sobol(_HUNTS)]):
             states.hunt(mu, states.at(mu))
         upper = states.upper_bounds(thetas, box.centre)
     worst = int((values - upper).argmax())

@@ -39,17 +39,18 @@ class Spectra:
             [max(problem.resolution(A), ENTRY_ERROR / EPS * problem.slack(A)) for A in a.terms]
         )
         if not problem.symmetric:
-            self._take_symmetric_parts()
+            self.a = self._symmetric_parts(a)
 
-    def _take_symmetric_parts(self) -> None:
-        self.a = Operator([symmetric_part(term) for term in self.whole.terms], self.theta)
-        self.a.unify_sparsity(self.problem.box.centre)
+    def _symmetric_parts(self, whole: Operator) -> Operator:
+        parts = Operator([symmetric_part(term) for term in whole.terms], self.theta)
+        parts.unify_sparsity(self.problem.box.centre)
+        return parts
 
     def signed(self, signs: Array) -> "Spectra":
         """The same with each owned row times ±1."""
         result = copy(self)
         result.whole = Operator([scaled(term, signs) for term in self.whole.terms], self.theta)
-        result._take_symmetric_parts()
+        result.a = self._symmetric_parts(result.whole)
         return result
 
     def is_symmetric(self, term: int) -> bool:

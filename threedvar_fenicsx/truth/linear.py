@@ -108,6 +108,7 @@ class LinearSolver:
         self.matrix.zeroRowsColumns(space.fixed + self.matrix.getOwnershipRange()[0], typical)
         if self.symmetric:
             self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        self.ksp.setOperators(self.matrix)  # or PETSc would put off all but the first factorisation
         with self._configuration.active():
             self.ksp.setUp()
         if self.ksp.getPC().getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:

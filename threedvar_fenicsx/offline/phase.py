@@ -92,6 +92,7 @@ class Build:
         corrections: GivenCorrections,
         max_size: int,
         adjoints: WithAdjoints,
+        needs_coercive: bool = False,
     ) -> None:
         """Make the forms affine, bound α from below, and start U_R."""
         problem, self.max_size = self.problem, max_size
@@ -121,9 +122,11 @@ class Build:
         probes = np.vstack(
             [self.training, box.sample(FINE_TRAINING), box.sobol(2 * VALIDATION, seed=3)]
         )
+        if isinstance(self.sensors, Placement):
+            probes = np.vstack([probes, self.placement_training])
         with blaming(affine[0]):
             self.coercivity, projector.is_coercive = lower_bound(
-                self.model, problem, projector.A, probes, coercivity
+                self.model, problem, projector.A, probes, coercivity, needs_coercive
             )
         self.forward = Forward(problem, projector.A)
 
@@ -171,6 +174,17 @@ class Build:
     def points(self, mu: Array) -> Points:
         return Points.at(mu, self.projector, self.coercivity)
 
+    def _fresh(self, attempt: int) -> Array:
+        """Parameters that no greedy has seen, but for those where nothing can be certified."""
+        mu = self.problem.box.sobol(VALIDATION, seed=10 + attempt)
+        is_lost = self.coercivity(mu, self.projector.A.coefficients(mu)) <= 0
+        if is_lost.any():
+            self.warnings.append(
+                f"The bounds are infinite near {self.problem.box.describe(mu[is_lost.argmax()])}, "
+                "where a is not known to be stable. Use more training points."
+            )
+        return mu[~is_lost]
+
     def for_any_readings(self) -> Contents:
         projector, training = self.projector, self.points(self.training)
         states = States(projector, self.forward, self.max_size, self.tol)
@@ -205,7 +219,7 @@ class Build:
                     outcome = stage.run(training, self.tol, rechecks, expected)
                     shortfalls[stage.name] = outcome.shortfall
             self._require_a_state()
-            training = self.points(self.problem.box.sobol(VALIDATION, seed=10 + attempt))
+            training = self.points(self._fresh(attempt))
             every = np.arange(len(training.mu))
             seen = {stage.name: stage.worst_errors(training, every) for stage in stages}
             errors = {name: float(values.max()) for name, values in seen.items()}
@@ -248,7 +262,7 @@ class Build:
         enrich(known._replace(readings=known.readings[:1]), self.problem.box.centre)
         show = self.problem.comm.rank == 0
         outcome = greedy_for_readings(lambda: current, enrich, known, self.training, self.tol, show)
-        fresh = self.problem.box.sobol(VALIDATION, seed=10)
+        fresh = self._fresh(0)
         error = max(float(state_errors(current, known, mu).max()) for mu in fresh)
         return self._finish({"state": error}, outcome.shortfall)
 

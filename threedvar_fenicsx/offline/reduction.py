@@ -97,7 +97,7 @@ def reduce(
 
     def prepared(model: Model) -> Build:
         build = Build(model, sensors, checked_tol(tol), outputs, training, solver)
-        build.prepare(coercivity, corrections, max_size, adjoints)
+        build.prepare(coercivity, corrections, max_size, adjoints, timescales is not None)
         return build
 
     # The dense blocks are small, and NumPy's and SciPy's threads would only contend.

@@ -39,21 +39,31 @@ class StabilityFactor(NamedTuple):
 
 
 def lower_bound(
-    model: Model, problem: Discretisation, a: Operator, points: Array, choice: Any
+    model: Model,
+    problem: Discretisation,
+    a: Operator,
+    points: Array,
+    choice: Any,
+    needs_coercive: bool,
 ) -> StabilityFactor:
-    """The bound that ``reduce`` was asked for, checked or trained on the given parameters."""
+    """The bound that ``reduce`` was asked for, checked or trained on the given parameters.
+
+    With ``needs_coercive``, as for bounds in time, the inf-sup constant may not stand in.
+    """
     spectra = Spectra(problem, a)
     if not isinstance(choice, str):
-        return _checked(_given(model, choice), spectra, points)
+        return _checked(_given(model, choice), spectra, points, needs_coercive)
     if choice not in ("auto", "min-theta", "scm", "inf-sup"):
         raise ValueError(
             "coercivity must be 'auto', 'min-theta', 'scm', 'inf-sup', or a lower bound as a "
             f"number, a UFL expression in the parameters or a function of mu; not {choice!r}."
         )
-    if choice != "inf-sup":
+    if choice != "inf-sup" or needs_coercive:
         try:
             return StabilityFactor(_on_alpha(spectra, points, choice), is_coercive=True)
         except NotCoercive as error:
+            if needs_coercive:
+                raise
             if choice != "auto":
                 raise ValueError(f"{error} Use coercivity='inf-sup'.") from None
             logger.info("%s Its inf-sup constant is bounded instead.", error)
@@ -175,7 +185,9 @@ def _given(model: Model, choice: Any) -> Coercivity:
     raise ValueError("A coercivity bound must be a number, a UFL expression or a function of mu.")
 
 
-def _checked(bound: Coercivity, spectra: Spectra, points: Array) -> StabilityFactor:
+def _checked(
+    bound: Coercivity, spectra: Spectra, points: Array, needs_coercive: bool
+) -> StabilityFactor:
     """Refuse a user's bound that is not positive, or that a few eigensolves prove wrong."""
     box, thetas = spectra.problem.box, spectra.theta(points)
     values = bound(points, thetas)
@@ -185,8 +197,11 @@ def _checked(bound: Coercivity, spectra: Spectra, points: Array) -> StabilityFac
         )
     checks, is_coercive = np.unique(np.vstack([box.centre, box.sample(4)[:8]]), axis=0), True
     try:
-        upper = np.min([thetas @ spectra.quotients(spectra.at(mu).vector) for mu in checks], axis=0)
+        quotients = np.array([spectra.quotients(spectra.at(mu).vector) for mu in checks])
+        upper: Array = (thetas @ quotients.T).min(axis=1)
     except NotCoercive:
+        if needs_coercive:
+            raise
         states, is_coercive = WeakestStates(spectra), False
         for mu in np.vstack([checks, box.sobol(_HUNTS)]):
             states.hunt(mu, states.at(mu))

@@ -27,7 +27,7 @@ CELLS = np.arange(V.dofmap.list.shape[0], dtype=np.int32)
 LEFT = (mesh.compute_midpoints(MESH, 2, CELLS)[:, 0] < 0.5).astype(np.int32)
 AREA = dx(domain=MESH, subdomain_data=mesh.meshtags(MESH, 2, CELLS, 1 + LEFT))
 STIFFNESS, MASS = inner(grad(y), grad(v)), y * v
-n = ufl.FacetNormal(MESH)
+n, NOTHING = ufl.FacetNormal(MESH), fem.Constant(MESH, 0.0)
 
 
 def model(a, **more):
@@ -35,7 +35,7 @@ def model(a, **more):
     return tdv.Model(a=a, correction=correction, product=MASS * dx, **more)
 
 
-def assert_as_dolfinx(a):
+def assert_as_dolfinx(a, tol=1e-13):
     """Compare at parameters that take every branch. Gives the operator."""
     built, whole = model(a), fem.form(a)
     for mu in built.parameters.sobol(4):
@@ -43,7 +43,7 @@ def assert_as_dolfinx(a):
             difference = assemble_matrix(whole)
         size = difference.norm()
         difference.axpy(-1, built.assembled.a.assemble(mu))
-        assert difference.norm() < 1e-13 * size, mu
+        assert difference.norm() < tol * size, mu
     return built.assembled.a
 
 
@@ -130,9 +130,14 @@ def test_a_branch_that_is_not_taken_may_be_nan():
         (ufl.sqrt(p * x[0]), 1),
         (ufl.sqrt(dot(m * x, m * x)), 1),
         (conditional(m * n[0] > 0, p, 0), 1),
+        (ufl.max_value(p * n[0], NOTHING), 1),
+        (abs(dot(ufl.as_vector([p, NOTHING]), n)), 1),
+        (abs(p * x[0]).dx(0), 1),
+        (ufl.exp(s + x[0]), 1),
+        (10 ** ((x[0] - 2 * s) / 3 + p * m), 1),
     ],
 )
-def test_a_parameter_comes_out_of_a_homogeneous_function(factor, terms):
+def test_a_parameter_comes_out_of_a_function_where_it_can(factor, terms):
     found = split(factor * MASS * ufl.ds, [p, s, m])
     assert [term.factor for term in found] == [None] * terms
 
@@ -140,6 +145,33 @@ def test_a_parameter_comes_out_of_a_homogeneous_function(factor, terms):
 def test_upwinding_is_affine():
     outflow = ufl.max_value(dot(ufl.as_vector([s, s / 2]), n), 0) + abs(m * n[1])
     assert not assert_as_dolfinx(jump(outflow * y) * jump(v) * ufl.dS).non_affine
+
+
+def test_an_exponential_is_split_without_overflow():
+    far = ufl.exp((p + 1000) - (1000 + x[0])) + 2 ** (x[1] - s / 2)
+    assert not assert_as_dolfinx(far * MASS * dx, tol=1e-12).non_affine
+    assert split(ufl.exp(1000 * (x[0] - s)) * MASS * dx, [s])[0].factor
+
+
+def test_data_on_a_submesh_and_on_the_mesh_around_a_submesh():
+    def abscissa(domain):
+        data = fem.Function(fem.functionspace(domain, ("Lagrange", 1)))
+        data.interpolate(lambda x: x[0])
+        return data
+
+    floor, ds = zoo.side(MESH, 1, 0)
+    edge = mesh.create_submesh(MESH, 1, floor)[0]
+    one = fem.Function(V)
+    one.x.array[:] = 1
+    assert tdv.FormSensors([abscissa(edge) * v * ds]).read(one) == pytest.approx([1 / 2])
+
+    strip = mesh.create_submesh(MESH, 2, mesh.locate_entities(MESH, 2, lambda x: x[0] > 0.6))[0]
+    W, y, w, _ = zoo.symbols(strip, ("Lagrange", 1))
+    load = tdv.Correction([1.0], b=zoo.over(dx(strip)), product=zoo.over(dx(strip)))
+    built = tdv.Model(a=y * w * dx, f=p * abscissa(MESH) * w * dx(strip), correction=load)
+    sensors = tdv.PointSensors(W, [[0.7, 0.2], [0.95, 0.9]])
+    state = tdv.TruthProblem(built, sensors).forward({"p": 2})
+    assert sensors.read(state) == pytest.approx([1.4, 1.9])
 
 
 def test_a_model_keeps_the_values_that_its_data_had():

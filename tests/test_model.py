@@ -45,6 +45,12 @@ def test_elasticity_has_two_terms_and_equal_coefficients_merge():
     assert len(split(form, [p, q])) == 2
 
 
+def test_a_term_that_vanishes_is_left_out():
+    nothing = fem.Constant(MESH, 0.0)
+    built = model(a=STIFFNESS + p * MASS + q * nothing * MASS, f=nothing * v * dx).assembled
+    assert (len(built.a.terms), len(built.f.terms)) == (2, 1)
+
+
 def test_the_terms_add_up_to_the_form():
     tensor = ufl.as_matrix([[p, 0.1 * q], [0, 1 / q]])
     switch = conditional(p > 0.5, q * x[0], 1 + p) + conditional(x[1] > 0.4, p, q) ** 2
@@ -94,6 +100,11 @@ def blocks():
     return sum(y * v * dx for y, v in zip(ufl.TrialFunctions(W), ufl.TestFunctions(W), strict=True))
 
 
+def data_on(cells, diagonal):
+    square = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells, diagonal=diagonal)
+    return fem.Function(fem.functionspace(square, ("Lagrange", 1)))
+
+
 def single_precision():
     line = mesh.create_unit_interval(MPI.COMM_WORLD, 4, dtype=np.float32)
     _, y, v, _ = zoo.symbols(line, ("Lagrange", 1))
@@ -129,6 +140,12 @@ def corner_condition(value, space=V):
         (lambda: model(a=(1 + y) ** 2 * v * dx), "linearise it about a known Function"),
         (lambda: model(a=ufl.exp(fem.Function(V)) * v * dx), "linearise it about a known"),
         (lambda: model(a=blocks()), "MixedFunctionSpace.* Use a mixed element"),
+        (lambda: model(a=ufl.extract_blocks(blocks())), "in blocks.* Use a mixed element"),
+        (lambda: tdv.PointSensors(ufl.MixedFunctionSpace(V, V), [0, 0]), "Use a mixed element"),
+        (lambda: model(a=fem.Function(V) ** 4 * dx), "For an energy.* linearise"),
+        (lambda: model(a=STIFFNESS + 1j * p * y * v * dx), "complex number.* two real"),
+        (lambda: model(f=data_on(2, mesh.DiagonalType.right) * v * dx(MESH)), "another mesh"),
+        (lambda: model(f=data_on(3, mesh.DiagonalType.left) * v * dx(MESH)), "another mesh"),
         (lambda: model(a=fem.Function(V, dtype=np.complex128) * y * v * dx), "complex128"),
         (lambda: model(a=single_precision()), "float32"),
         (lambda: correction([]), "at least one"),

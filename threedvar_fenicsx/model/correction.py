@@ -9,15 +9,15 @@ import ufl
 from dolfinx import fem, mesh
 from petsc4py import PETSc
 from scipy.linalg import cholesky, solve_triangular
-from scipy.spatial import KDTree
 from ufl.core.expr import Expr
 
 from ..core.arrays import EPS, Array, first_dependent
-from ..distributed.parallel import collectively, require_same, total
+from ..distributed.parallel import require_same, total
 from ..distributed.space import Space, dense_matrix, is_symmetric
 from .forms import as_expression, require_form, snapshot_of
 from .operators import Operator, assemble_matrix, assemble_row
 from .parameter import Parameter, Weights, refuse_parameters
+from .submeshes import compiled
 
 type FormOf = Callable[[Expr, Expr], ufl.Form]
 type Mode = Expr | float | Sequence[Expr | float] | Array
@@ -26,7 +26,6 @@ type Mode = Expr | float | Sequence[Expr | float] | Array
 _DEPENDENT = 1e-6
 _NONLINEAR = 1e-6  # a relative defect in superposition that round-off cannot explain
 _VANISHING = 1e-24  # a diagonal entry of the product, against the largest: round-off, squared
-_SAME_PLACE = 1e-12  # relative to the largest coordinate
 
 
 class Correction:
@@ -98,7 +97,7 @@ class ModeCorrection:
         require_form(self.form, 1, "b(u, v)")
         require_form(self.product, 0, "The correction's product(u, w)")
         refuse_parameters(self.product, "A correction mode or the correction's product")
-        self._compile = partial(fem.form, entity_maps=correction.entity_maps)
+        self._compile = partial(compiled, entity_maps=correction.entity_maps)
         copies = snapshot_of(*modes)
         self.expressions = Expressions([ufl.replace(mode, copies) for mode in modes], self.form)
 
@@ -159,14 +158,11 @@ class FunctionSpaceCorrection:
         require_form(self.form, 2, "b(u, v)")
         require_form(self.product, 2, "The correction's product(u, w)")
         refuse_parameters(self.product, "The correction's product")
-        self._parent, self._maps = V.mesh, correction.entity_maps
+        self._compile = partial(compiled, entity_maps=correction.entity_maps)
 
     def assemble(self, parameters: Sequence[Parameter]) -> AssembledCorrection:
-        comm, maps = self._space.mesh.comm, self._maps
-        if maps is None and self._space.mesh is not self._parent:
-            maps = [_recovered_entity_map(self._parent, self._space.mesh)]
-        compile = partial(fem.form, entity_maps=maps)
-        space = Space(comm, assemble_matrix(compile(self.product)), self._space)
+        comm = self._space.mesh.comm
+        space = Space(comm, assemble_matrix(self._compile(self.product)), self._space)
         largest = max(comm.allgather(space.diagonal.max(initial=0)))
         vanishes = comm.allreduce(int((space.diagonal <= _VANISHING * largest).any()))
         if vanishes or not is_symmetric(space.product, space):
@@ -174,7 +170,7 @@ class FunctionSpaceCorrection:
                 "The correction's product is not an inner product on its whole space. For a "
                 "correction on a part of the mesh or its boundary, use a space on a submesh."
             )
-        b = Operator.from_form(self.form, parameters, assemble_matrix, compile)
+        b = Operator.from_form(self.form, parameters, assemble_matrix, self._compile)
         return AssembledCorrection(space, b, None, 0.0)
 
 
@@ -189,23 +185,3 @@ def prepare(
 
 def _orthonormaliser(gram: Array) -> Array:
     return solve_triangular(cholesky(gram, lower=True), np.eye(len(gram)), lower=True)
-
-
-def _recovered_entity_map(parent: mesh.Mesh, sub: mesh.Mesh) -> mesh.EntityMap:
-    """The map that ``create_submesh`` returned, found again by matching midpoints."""
-    dim = sub.topology.dim
-    parent.topology.create_connectivity(dim, parent.topology.dim)
-
-    def midpoints(domain: mesh.Mesh) -> Array:
-        entities = domain.topology.index_map(dim)
-        indices = np.arange(entities.size_local + entities.num_ghosts, dtype=np.int32)
-        return mesh.compute_midpoints(domain, dim, indices)
-
-    candidates, wanted = midpoints(parent), midpoints(sub)
-    with collectively(parent.comm):
-        distance, match = KDTree(candidates).query(wanted)
-        if (distance > _SAME_PLACE * np.abs(candidates).max(initial=0)).any():
-            raise ValueError(
-                "The correction space is on another mesh. Use the state's mesh, or a submesh of it."
-            )
-    return mesh.entity_map(parent.topology, sub.topology, dim, match.astype(np.int32))

@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
-from ufl.algorithms.analysis import extract_constants
+from ufl.algorithms.analysis import extract_constants, extract_type
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.core.expr import Expr
@@ -24,9 +24,12 @@ _LINEARISE = (
     "If the model is a nonlinear F(y; v) = 0, linearise it about a known Function y0: with F "
     "written in y0, take a = ufl.derivative(F, y0) and f = ufl.action(a, y0) - F."
 )
+_REAL_FIELDS = "Write a complex field as two real ones: its real and imaginary parts."
 _CURES = {
     (1, 0): " Write it with the TestFunction in place of the state.",
     (1, 2): " Terms with the TrialFunction belong in a.",
+    (2, 0): " For an energy E of a Function y0, the residual is F = ufl.derivative(E, y0). "
+    + _LINEARISE,
     (2, 1): " The state is the TrialFunction, not a Function, and terms without it belong in f. "
     + _LINEARISE,
 }
@@ -34,12 +37,12 @@ _CURES = {
 
 def require_form(form: object, arity: int, what: str) -> None:
     """Refuse anything but a UFL form in real doubles that is linear in ``arity`` arguments."""
+    refuse_blocks(form, what)
     if not isinstance(form, ufl.Form):
         cure = "Is a measure (dx) missing?"
         if isinstance(form, fem.Form | ufl.equation.Equation):
             cure = "Give it as you wrote it, without fem.form or ==."
         raise ValueError(f"{what} must be a UFL form, not {type(form).__name__}. {cure}")
-    _refuse_blocks(form, what)
     _require_doubles(form, what)
     expanded = expand_derivatives(form)
     for integral in expanded.integrals() or [None]:
@@ -56,13 +59,22 @@ def require_form(form: object, arity: int, what: str) -> None:
         raise ValueError(f"{what} is not linear in its trial and test functions.{cure}") from None
 
 
-def _refuse_blocks(form: ufl.Form, what: str) -> None:
-    if any(argument.part() is not None for argument in extract_arguments(form)):
+def refuse_blocks(given: object, what: str) -> None:
+    """Refuse a form or a space that is made of blocks, each in a space of its own."""
+    if _is_blocked(given):
         raise ValueError(
-            f"{what} is written on a ufl.MixedFunctionSpace, but the state must be in one space. "
-            "Use a mixed element: W = fem.functionspace(mesh, basix.ufl.mixed_element([...])), "
-            "with ufl.TrialFunctions(W) and ufl.TestFunctions(W)."
+            f"{what} is in blocks, as on a ufl.MixedFunctionSpace, but the state must be in one "
+            "space. Use a mixed element: W = fem.functionspace(mesh, basix.ufl.mixed_element("
+            "[...])), with ufl.TrialFunctions(W) and ufl.TestFunctions(W), and add up the forms."
         )
+
+
+def _is_blocked(given: object) -> bool:
+    if isinstance(given, list | tuple):
+        return any(isinstance(part, ufl.Form | fem.Form) or _is_blocked(part) for part in given)
+    if isinstance(given, ufl.Form):
+        return any(argument.part() is not None for argument in extract_arguments(given))
+    return isinstance(given, ufl.MixedFunctionSpace)
 
 
 def _require_doubles(form: ufl.Form, what: str) -> None:
@@ -73,8 +85,11 @@ def _require_doubles(form: ufl.Form, what: str) -> None:
     for data in (*extract_coefficients(form), *extract_constants(form)):
         if not isinstance(data, fem.Function | fem.Constant):
             raise ValueError(f"{what} holds {data}, which is no DOLFINx Function or Constant.")
-        if data.dtype != np.float64:
-            raise ValueError(f"{what} holds {data}, of type {np.dtype(data.dtype)}. Use float64.")
+        if (dtype := np.dtype(data.dtype)) != np.float64:
+            cure = _REAL_FIELDS if dtype.kind == "c" else "Use float64."
+            raise ValueError(f"{what} holds {data}, of type {dtype}. {cure}")
+    if extract_type(form, ufl.classes.ComplexValue):
+        raise ValueError(f"{what} holds a complex number. {_REAL_FIELDS}")
 
 
 def as_expression(value: object) -> Expr:

@@ -19,6 +19,7 @@ from ..distributed.space import Space, scaled
 from .affine import Term, split
 from .forms import communicator_of, require_same_text
 from .parameter import Parameter, assigned
+from .submeshes import compiled
 
 type Assembler = Callable[[fem.Form], PETSc.Mat]
 type Compiler = Callable[[ufl.Form], fem.Form]
@@ -90,18 +91,19 @@ class Operator:
         form: ufl.Form,
         parameters: Sequence[Parameter],
         assemble: Assembler,
-        compile: Compiler = fem.form,
+        compile: Compiler = compiled,
     ) -> "Operator":
-        """Split the form, and assemble its affine terms."""
+        """Split the form, and assemble its affine terms. Those that vanish are left out."""
         with collectively(comm := communicator_of(form)):
             terms = split(form, parameters)
         require_same_text(comm, "forms", [(term.coefficient, term.factor) for term in terms])
-        affine = [term for term in terms if term.factor is None]
+        affine = [(term, assemble(compile(term.form))) for term in terms if term.factor is None]
+        affine = [(term, matrix) for term, matrix in affine if matrix.norm() != 0] or affine[:1]
         return cls(
-            [assemble(compile(term.form)) for term in affine],
-            Coefficients(term.coefficient for term in affine),
+            [matrix for _, matrix in affine],
+            Coefficients(term.coefficient for term, _ in affine),
             [NonAffineTerm(t, parameters, compile, assemble) for t in terms if t.factor],
-            [term.form for term in affine],
+            [term.form for term, _ in affine],
         )
 
     def scaled(self, rows: Array) -> "Operator":

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
 from ..core.arrays import Array
 from ..core.expressions import ONE, Tree
@@ -16,6 +15,7 @@ from .operators import assemble_row
 from .parameter import parameters_in
 from .pde import Model
 from .sensors import Sensors
+from .submeshes import compiled
 
 type Outputs = Mapping[str, ufl.Form | Sensors] | Sensors | None
 
@@ -35,7 +35,7 @@ def assemble_outputs(model: Model, outputs: Outputs) -> tuple[OutputMap, Array]:
     warn_of_empty_integrals(comm, forms)
     rows = np.empty((len(terms), model.assembled.Y.size))
     for row, (_, _, part) in zip(rows, terms, strict=True):
-        row[:] = part.rows.toarray() if isinstance(part, Sensors) else assemble_row(fem.form(part))
+        row[:] = part.rows.toarray() if isinstance(part, Sensors) else assemble_row(compiled(part))
     return OutputMap(list(named), trees, owners), rows
 
 

@@ -32,6 +32,7 @@ from .parameter import (
     refuse_parameters,
     require_real_scalars,
 )
+from .submeshes import compiled
 
 _PROBES = 64  # parameters at which the coefficients must be finite
 
@@ -144,7 +145,7 @@ class Model:
         if is_energy := product is None:
             matrix = symmetric_part(A.assemble(box.centre))
         else:
-            matrix = assemble_matrix(fem.form(product))
+            matrix = assemble_matrix(compiled(product))
         Y = Space(comm, matrix, V, boundary.fixed)
         if not Y.dimension:
             raise ValueError("The Dirichlet conditions fix every unknown. Refine the mesh.")

@@ -35,12 +35,13 @@ class Translator:
     """Translates the expressions of one form.
 
     Attributes:
+        parameters: In the order in which the trees number them.
         fields: The functions of x, free of parameters, that the trees refer to by number. On an
             interior facet each is taken from one side.
     """
 
     def __init__(self, parameters: Sequence[Parameter]) -> None:
-        self._parameters = list(parameters)
+        self.parameters = list(parameters)
         self._dependence: dict[Expr, Dependence] = {}
         self.fields: list[Expr] = []
 
@@ -66,7 +67,7 @@ class Translator:
         if kind == "number":
             return ufl.as_ufl(operands[0])
         if kind in ("parameter", "field"):
-            return (self.fields if kind == "field" else self._parameters)[operands[0]]
+            return (self.fields if kind == "field" else self.parameters)[operands[0]]
         build = magnitude if kind == "abs" else _CLASSES[kind]
         return build(*map(self.expression, operands))
 
@@ -91,7 +92,7 @@ class Translator:
         ):
             return self._field(node)
         if isinstance(node, Parameter):
-            return ("parameter", self._parameters.index(node))
+            return ("parameter", self.parameters.index(node))
         if isinstance(node, classes.Constant | classes.ConstantValue):
             return ("number", float(node))
         if isinstance(node, classes.Indexed) and hasattr(node.ufl_operands[0], "value"):

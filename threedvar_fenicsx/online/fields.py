@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -88,7 +88,7 @@ class Field:
     offsets: Array
     drawing: Drawing | None = None
 
-    def wrap(self, vector: Array, name: str) -> Any:
+    def wrap(self, vector: Array, name: str) -> Array | Function:
         """A vector as users see it."""
         return vector
 

@@ -1,4 +1,8 @@
-"""Writing fields for ParaView, with no finite-element library."""
+"""Writing fields for ParaView, with no finite-element library.
+
+meshio cannot stand in: it always declares version 0.1 of the format, under which ParaView reads
+hexahedra of higher degree in another node order, and it has no cell for loose quadrature points.
+"""
 
 import base64
 from pathlib import Path

@@ -96,8 +96,8 @@ def batch(rom, readings, count=10**6):
 
 def estimate(rom, readings):
     def with_optimiser(name):
-        return lambda cost: rom.estimate(readings, lam=LAM, cost=cost, optimiser=name)
+        return lambda cost: rom.estimate(readings, lam=LAM, cost=cost, optimiser=name, starts=1)
 
     optimisers = [with_optimiser(name) for name in ("gauss-newton", "nelder-mead")]
     ours, simplex = per_call(optimisers, ["objective", "readings", "misfit"])
-    yield faster("One parameter estimate", ours, "Nelder–Mead", simplex, 5)
+    yield faster("One local parameter estimate", ours, "Nelder–Mead", simplex, 5)

@@ -65,11 +65,13 @@ real = truth.forward({"dispersion": 1.1 * mu["dispersion"]}, source)
 readings = np.random.default_rng(2).normal(sensors.read(real), NOISE)
 readings[-2] = np.nan
 
-# Online. We have no idea of the source's size, so the noise level chooses λ.
-solution = rom.reconstruct(rom.solve(readings, mu=mu, lam="auto", noise=NOISE))
-outflow, scatter = solution.outputs["outflow"], solution.std.outputs["outflow"]
+# Online. We have no idea of the source's size, so we take the λ that makes the readings most
+# likely. The posterior's spread includes the sources that no buoy would see.
+solution = rom.reconstruct(rom.solve(readings, mu=mu, lam="evidence", noise=NOISE))
+answer = rom.posterior(readings, noise=NOISE, fixed=mu)
+outflow, spread = answer.outputs["outflow"], answer.std.outputs["outflow"]
 say(f"Chosen λ = {solution.lam:.3g}; failed buoys: {', '.join(solution.failed)}")
-say(f"Outflow of pollutant: {outflow:.2f} ± {scatter:.2f} g/s (true 10.00)")
+say(f"Outflow of pollutant: {outflow:.2f} ± {spread:.2f} g/s (true 10.00)")
 check_bounds(truth, solution, truth.solve(readings, mu=mu, lam=solution.lam, noise=NOISE))
 rom.write_vtu(options.output / "pollutant.vtu", solution)
 

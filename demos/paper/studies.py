@@ -15,6 +15,7 @@ from threedvar_fenicsx.examples.thermal_block import MU_TRUE, ThermalBlock, true
 NOISE, TARGET_BETA, TOL = 0.01, 0.5, 1e-5
 LAMS = 1, 10, 100, 1000
 COSTS = {"J1": "objective", "J2": "readings", "J3": "misfit"}
+LOCAL = {"starts": 1}  # as in the paper, one search from the centre
 PARTS = "correction", "state", "misfit", "adjoint"
 
 
@@ -144,7 +145,7 @@ def estimates(experiment: Experiment) -> tuple[list[dict], list[dict]]:
     table_1, table_2a = [], []
     for name, lam in itertools.product(COSTS, LAMS):
         labels = {"cost": name, "lam": lam}
-        task = {"readings": experiment.readings, "lam": lam, "cost": COSTS[name]}
+        task = {"readings": experiment.readings, "lam": lam, "cost": COSTS[name], **LOCAL}
         exact, truth_seconds = timed(experiment.truth.estimate, **task)
         row = {
             **exact.mu,
@@ -171,7 +172,7 @@ def scatter(experiment: Experiment) -> list[dict]:
     # A reduced model needs no communication, so the ranks share out the draws.
     draws = experiment.noisy_readings(experiment.size.draws)[comm.rank :: comm.size]
     for name, lam in itertools.product(COSTS, LAMS):
-        task = {"lam": lam, "cost": COSTS[name]}
+        task = {"lam": lam, "cost": COSTS[name], **LOCAL}
         clean = rom.estimate(experiment.readings, **task).mu
         own = [log_distance(rom.estimate(draw, **task).mu, clean) for draw in draws]
         moves = np.concatenate(comm.allgather(own))

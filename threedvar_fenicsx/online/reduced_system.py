@@ -58,8 +58,8 @@ class ReducedSystem:
 
     def respond_to_all(self, mu: Array) -> ReducedResponse:
         raise ValueError(
-            "The posterior spreads over all of U, but this model holds only a part. Use std, or "
-            "the truth problem's posterior_std."
+            "The posterior spreads over all of U, but this model holds only a part. Use "
+            "posterior(), or the truth problem's posterior_std."
         )
 
     def shares_effects(self, mu: Array) -> bool:

@@ -303,6 +303,39 @@ EXPORTS = {
         "Time,CH1 top,CH1 top Alarm,CH2 mid,CH2 mid Alarm,CH3 base,CH3 base Alarm",
         "{s},{a},Off,{b},Off,{c},Off",
     ),
+    "settings between the names and the readings": Export(
+        "Interval=\t10 s\nChannelTitle=\ttop\tmid\tbase\nRange=\t10.000 V\t10.000 V\t10.000 V\n"
+        "UnitName=\t°F\t°F\t°F\nTopValue=\t100\t100\t100",
+        "{s}\t{a}\t{b}\t{c}",
+        in_fahrenheit=True,
+    ),
+    "an oscilloscope's labels": Export(
+        "Label,top,mid,base\nVertical Units,degF,degF,degF\nRecord Length,3,3,3\nTIME,CH1,CH2,CH3",
+        "{s},{a},{b},{c}",
+        in_fahrenheit=True,
+    ),
+    "units above the names": Export(
+        "s,F,F,F\nTime,top,mid,base", "{s},{a},{b},{c}", in_fahrenheit=True
+    ),
+    "a column for each part of the time": Export(
+        "#YY  MM DD hh mm ss top mid base\n#yr  mo dy hr mn s degF degF degF",
+        "2025 06 17 09 30 {s} {a} {b} {c}",
+        "MM",
+        in_fahrenheit=True,
+    ),
+    "one heading for a date and a time": Export(
+        "time top mid base", "6/17/2025 9:30:{s} AM {a:=+8.2f} {b:=+8.2f} {c:=+8.2f}"
+    ),
+    "a time with no heading": Export(",top,mid,base", "{s}.0,{a},{b},{c}"),
+    "Japanese dates": Export("日時,top,mid,base", "2025年6月17日 09:30:{s},{a},{b},{c}"),
+    "names within topics": Export(
+        "entity,state,changed",
+        "rig/top,{a},09:30:{s}\nrig/mid,{b},09:30:{s}\nrig/base,{c},09:30:{s}",
+        "unavailable",
+    ),
+    "printed tuples": Export("time,top,mid,base", "({s}, {a}, {b}, {c})"),
+    "printed bytes": Export(r"b'time,top,mid,base\r\n'", r"b'{s},{a},{b},{c}\r\n'"),
+    "Python's logging": Export("", "2025-06-17 09:30:{s},120 INFO top={a} mid={b} base={c}"),
     "numbered by hand": Export(
         "", "2025-06-17,09:30:{s},{c},{a},{b}", "ERR", options=(("columns", (4, 5, 3)),)
     ),

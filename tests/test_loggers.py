@@ -95,7 +95,7 @@ def test_a_usual_code_is_a_warning_until_it_is_declared(opened, code):
     text = f"top,mid,base [°F]\n1,2,{code:.2f}\n"
     table = opened(text, unit=None)
     assert table.to_array()[0, 2] == code
-    assert isinstance(table.notes[0], Caution) and "--missing" in table.notes[0]
+    assert isinstance(table.notes[-1], Caution) and "--missing" in table.notes[-1]
     assert_allclose(opened(text, missing=code, ignore="top").to_array(), [[NAN, 2, NAN]])
 
 
@@ -123,6 +123,35 @@ def test_unknown_columns_make_one_note_and_a_refusal_shows_them(opened):
 def test_each_sensor_gets_its_own_unit(opened):
     table = opened("top [psi],mid [µε],base [in]\n1,250,2\n", unit=["kPa", "m/m", "mm"])
     assert_allclose(table.to_array(), [[6.894757293, 250e-6, 50.8]])
+
+
+def test_a_word_after_the_name_converts_only_if_it_suits_the_sensor(opened):
+    table = opened("top_psi,mid (bar) Run 1,base_V\n1,2,3\n", unit="kPa")
+    assert_allclose(table.to_array(), [[6.894757293, 200, 3]])
+
+
+@pytest.mark.parametrize(
+    ("header", "warning"),
+    [
+        ("top (V),mid (mV),base", "'top' in V, 'mid' in mV"),
+        ("top [°F],mid [°F],base [°F]", "°F are not converted"),
+        ("top (left),mid (right),base [°C]", None),
+    ],
+)
+def test_sensors_without_a_unit_get_a_warning_where_one_is_needed(opened, header, warning):
+    table = opened(f"{header}\n1,2,3\n", unit=None)
+    assert_allclose(table.to_array(), [[1, 2, 3]])
+    assert warning in table.notes[0] if warning else not table.notes
+
+
+def test_a_first_label_among_numbers_is_not_a_setting(opened):
+    table = opened("Specimen,top,mid,base\nblank,1,2,3\n1,4,5,6\n2,7,8,9\n")
+    assert table.to_array()[:, 0].tolist() == [1, 4, 7]
+
+
+def test_a_refusal_of_a_row_per_reading_shows_the_names(opened):
+    with pytest.raises(ValueError, match=r"column 2 has 'CH1', 'CH2'.*--column 'top=CH1'"):
+        opened("time,channel,value\n0,CH1,1.5\n0,CH2,2.5\n")
 
 
 @pytest.mark.parametrize("heading", ["mid [V]", "mid (mV)", "mid [flurb]"])

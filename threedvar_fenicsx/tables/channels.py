@@ -6,14 +6,19 @@ from collections.abc import Iterable, Sequence
 from .grid import Caution, Grid, Notes, listed, quoted
 from .numerals import NotANumber, has_mark, number_and_suffix, number_format
 from .request import Request
-from .units import Conversion, Stated, UnknownUnit, conversion, is_degrees, spelled
+from .units import Conversion, Stated, UnknownUnit, conversion, is_degrees, is_known, spelled
 
 # Instruments write 9.9e37 for an open channel, and netCDF fills gaps with 9.97e36.
 OVERFLOW = 1e36
 # What loggers and archives often write for a dead channel, though each could be a reading.
 USUAL_CODES = frozenset(
-    {-127.0, -999.0, -999.9, -999.99, -6999.0, 6999.0, -7999.0, 7999.0, -9999.0, 9999.0}
-    | {-9999.9, 9999.9, -9999.99, -99999.0, 99999.0, -32768.0, 32767.0}
+    {-127.0, -196.6, -888.88, -999.0, -999.9, -999.99}  # the second is the first in °F
+    | {-32768.0, -3276.8, 3276.7, 32767.0, 6553.5, 65535.0}  # the ends of 16 bits
+    | {
+        sign * code
+        for sign in (-1.0, 1.0)
+        for code in (6999, 7999, 8888, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999, 1e20, 1e30)
+    }
 )
 
 _DEAD = "Text or an overflow counts as a failed sensor: {}."
@@ -24,6 +29,10 @@ _SUSPECT = Caution(
 _CONVERTED = "Readings were converted: {}."
 _MIXED = Caution(
     "The units differ ({}), and are not converted. For that, give the model's sensors a unit."
+)
+_FAHRENHEIT = Caution(
+    "Readings in °F are not converted. If the model works in another unit, give its "
+    "sensors that unit."
 )
 _NO_UNIT = Caution(
     "What is not known as a unit was ignored: {}. If the readings are not in the sensors' unit, "
@@ -41,7 +50,7 @@ class Channels:
         self._names = request.sensors.names
         self._codes = USUAL_CODES | request.codes
         self._noted: set[tuple[str, int]] = set()
-        self._units: set[str] = set()
+        self._units: dict[str, str] = {}  # each with the first sensor that has it
         self._conversions: dict[tuple[object, ...], Conversion] = {}
         self._has_seen_mark = bool(request.decimal or grid.sheet)
         self.numbers = number_format(filter(self._shows, samples), request.decimal, grid, notes)
@@ -123,18 +132,20 @@ class Channels:
         if sensor >= request.sensor_count:
             return Conversion()
         if not request.units[sensor]:
-            self._note_mixed(stated)
+            self._note_unconverted(sensor, stated)
             return Conversion()
         name, target = quoted(self._names[sensor]), spelled(request.units[sensor])
         if request.file_unit:
             stated = [Stated(spelled(request.file_unit), is_sure=True)]
-        for source, is_sure in stated:
+        for source, is_sure, is_hint in sorted(stated, key=lambda each: each.is_hint):
             try:
                 found = conversion(source, target)
             except UnknownUnit as unknown:
                 if not is_sure and str(unknown) == source:
                     continue
                 found = None
+            if found is None and is_hint:
+                continue
             if found is None:
                 raise ValueError(
                     f"{name} is in {quoted(source)}, which cannot be converted to the sensor's "
@@ -145,14 +156,20 @@ class Channels:
                     _CONVERTED, {(sensor, source): f"{name} from {source} to {target}"}
                 )
             return Conversion(found.scale) if request.are_differences else found
-        self._notes.collect(_NO_UNIT, {text: quoted(text) for text, _ in stated})
+        self._notes.collect(_NO_UNIT, {s.text: quoted(s.text) for s in stated if not s.is_hint})
         return Conversion()
 
-    def _note_mixed(self, stated: Sequence[Stated]) -> None:
-        if stated and stated[0].text not in self._units:
-            self._units.add(stated[0].text)
-            if len(self._units) > 1:
-                self._notes.collect(_MIXED, {unit: quoted(unit) for unit in sorted(self._units)})
+    def _note_unconverted(self, sensor: int, stated: Sequence[Stated]) -> None:
+        """Warn of mixed units, and of the one unit that hardly any model works in."""
+        units = (s.text for s in stated if s.is_sure or (not s.is_hint and is_known(s.text)))
+        unit = next(units, None)
+        if unit is None or unit in self._units:
+            return
+        self._units[unit] = f"{quoted(self._names[sensor])} in {unit[:20]}"
+        if len(self._units) > 1:
+            self._notes.collect(_MIXED, self._units)
+        elif unit == "°F":
+            self._notes.add(_FAHRENHEIT)
 
     def note_absent(self, found: Iterable[int], lacking: str) -> None:
         """Report the sensors that are not ``found``. A signal must be."""

@@ -30,9 +30,14 @@ _BYTE_ORDER_MARKS = {
 _DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
 _CONTROL_BYTE = re.compile(rb"[\x01-\x08\x0e-\x19]")
 _UNDECODED = re.compile("[\udc80-\udcff]")
-_WORD = re.compile(r'"([^"]*)"|(\S+(?: [\[(][^\])]{0,30}[\])])?)')
+_WORD = re.compile(r'"([^"]*)"|(\S+(?: [\[(][^\])]{0,30}[\])]|(?<=:\d\d) [AP]M\b)?)')
+_PADDING_AFTER_SIGN = re.compile(r"(?<=\s[-+]) +(?=\d)")
+# How a script prints a list, a tuple, or the bytes that it got from a port.
+_WRAPPED = re.compile(r"[\[(]([^][() ]* [^][()]*)[])]|b'([^'\\]*)(?:\\[rn])*'")
+_MOMENT = r"\[?((?:[-/.0-9]{8,10}[ T])?\d\d:\d\d:\d\d(?:[.:]\d+|,\d{3}(?= ))?)"
 # What a serial terminal puts before each line: "12:00:00.123 -> " or "[2024-02-01 12:00:00] ".
-_ARRIVAL = re.compile(r"\[?((?:[-/.0-9]{8,10}[ T])?\d\d:\d\d:\d\d(?:[.:]\d+)?)(?:\]| ->) ?")
+_ARRIVAL = re.compile(_MOMENT + r"(?:\]| ->) ?")
+_TIME_OF_PAIRS = re.compile(_MOMENT + r"Z?(?:\]| ->)?")
 _PAIR = re.compile(
     r"""([^\W\d][^,;|\t:="]{0,60}?)"?\ ?[:=]\ *"?
     ((?<=")[^"]*(?=")
@@ -119,9 +124,21 @@ def _decoded(line: str, number: int, notes: Notes) -> str:
     return line.lstrip("\ufeff")
 
 
-def _arrival_and_rest(line: str) -> tuple[list[str], str]:
-    arrival = _ARRIVAL.match(line)
-    return ([arrival[1]], line[arrival.end() :]) if arrival else ([], line)
+def _arrival_and_rest(line: str, pattern: re.Pattern[str]) -> tuple[list[str], str]:
+    arrival = pattern.match(line)
+    rest = line[arrival.end() :] if arrival else line
+    if wrapped := _WRAPPED.fullmatch(rest):
+        rest = wrapped[1] or wrapped[2]
+    return [arrival[1]] if arrival else [], rest
+
+
+def _split_at_spaces(line: str) -> list[str]:
+    if " + " in line:  # so a lone minus is a sign too, and no missing value
+        line = _PADDING_AFTER_SIGN.sub("", line)
+    cells = [inside or word for inside, word in _WORD.findall(line.lstrip("#% "))]
+    if cells and line.lstrip().startswith("#"):
+        cells[0] = "#" + cells[0]
+    return cells
 
 
 def _records(open_lines: Callable[[], Lines], separator: str, skip_first: bool = False) -> Records:
@@ -130,14 +147,12 @@ def _records(open_lines: Callable[[], Lines], separator: str, skip_first: bool =
         if skip_first:
             next(lines, None)
         while entry := (ahead.popleft() if ahead else next(lines, None)):
-            arrival, line = _arrival_and_rest(entry.text)
+            arrival, line = _arrival_and_rest(entry.text, _ARRIVAL)
             if arrival and separator != " ":
                 line = line.removeprefix(separator)
             cells: list[str] | None
             if separator == " ":
-                cells = [inside or word for inside, word in _WORD.findall(line.lstrip("#% "))]
-                if cells and line.lstrip().startswith("#"):
-                    cells[0] = "#" + cells[0]
+                cells = _split_at_spaces(line)
             elif '"' not in line:
                 cells = line.split(separator)
             else:
@@ -175,7 +190,7 @@ def _lines_of_pairs(
     count = 0
     with closing(open_lines()) as lines:
         for line in lines:
-            arrival, rest = _arrival_and_rest(line.text)
+            arrival, rest = _arrival_and_rest(line.text, _TIME_OF_PAIRS)
             has_pairs = (":" in rest or "=" in rest) and not rest.startswith("#")
             if has_pairs and (pairs := _PAIR.findall(rest)):
                 yield line, arrival, pairs

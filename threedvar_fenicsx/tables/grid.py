@@ -3,7 +3,7 @@
 from collections.abc import Callable, Generator, Iterable, Mapping
 from contextlib import closing
 from functools import cached_property
-from itertools import islice
+from itertools import accumulate, islice
 from typing import NamedTuple
 
 HEAD_ROWS = 300  # room for a list of channels above the header
@@ -11,6 +11,7 @@ HEAD_CHARACTERS = 4_000_000  # bounds the memory of the head where rows are long
 LEAST_HEAD_ROWS = 4  # a header, its units and some readings, however long they are
 MAX_NOTES = 50  # about a screen
 MOST_LISTED = 8  # names in one message
+_LONGEST_LIST = 240  # characters in a note, after which it only counts
 
 
 class StoredNumber(str):
@@ -118,7 +119,9 @@ class Notes:
         index, known = self._lists[template]
         for key, item in items.items():
             known.setdefault(key, item)
-        text = _shortened(list(islice(known.values(), MOST_LISTED)), len(known))
+        first = list(islice(known.values(), MOST_LISTED))
+        fitting = sum(length <= _LONGEST_LIST for length in accumulate(map(len, first)))
+        text = _shortened(first[: max(fitting, 1)], len(known))
         self.lines[index] = type(template)(template.replace("{}", text))
 
 

@@ -11,12 +11,26 @@ from .request import Column
 from .rows import label_of
 from .times import stamp_of
 
+# The headings of a time that has a column for each of its parts, in order.
+_PARTS = [
+    words.split()
+    for words in (
+        "year yr yyyy yy",
+        "month mon mo mm",
+        "day dy dd",
+        "hour hr hh",
+        "minute min mn mm",
+        "second sec ss",
+    )
+]
+_DATE_PARTS = 3
+
 
 class Labels(NamedTuple):
     """The columns that are joined into a row's label, and those that hold its time.
 
     Attributes:
-        time: None or one column, or those of a date and a clock time.
+        time: None or one column, those of a date and a clock time, or from the year's on.
         milliseconds: A column that continues the clock time.
     """
 
@@ -28,6 +42,9 @@ class Labels(NamedTuple):
         if len(self.time) == 1 and self.milliseconds is None:
             # As it is, for a workbook's number must stay one.
             return record.cells[self.time[0]] if self.time[0] < len(record.cells) else ""
+        if len(self.time) >= _DATE_PARTS:
+            parts = [record.cell(column) for column in self.time]
+            return "{}-{}-{} {}:{}:{}".format(*parts, "0", "0", "0")
         stamp = label_of(record, self.time)
         if self.milliseconds is not None and stamp.count(":") == 2 and stamp[-3] == ":":
             count = record.cell(self.milliseconds)
@@ -73,14 +90,25 @@ def _time(header: Record, free: Sequence[int], sample: Sequence[Record]) -> list
     ranked = sorted(stamps, key=lambda column: column not in named)
     dates = [column for column in ranked if stamps[column].date]
     clocks = [column for column in ranked if stamps[column].seconds is not None]
-    if clocks and (clocks[0] in named or not numeric):
+    if clocks and (clocks[0] in named or not any(rises(sample, c) for c in numeric)):
         return (
             clocks[:1]
             if stamps[clocks[0]].date
             else [*[column for column in dates if column not in clocks][:1], clocks[0]]
         )
     mentioned = [c for c in free if mentions_time(header.cell(c)) and rises(sample, c)]
-    return (numeric or dates or mentioned or doubtful)[:1]
+    return (numeric or dates)[:1] or _in_parts(header, free) or (mentioned or doubtful)[:1]
+
+
+def _in_parts(header: Record, free: Sequence[int]) -> list[int]:
+    """Columns side by side for the year, the month, the day, and perhaps the hour and so on."""
+    columns: list[int] = []
+    for column in free:
+        if len(columns) < len(_PARTS) and keyword(header.cell(column)) in _PARTS[len(columns)]:
+            columns.append(column)
+        elif columns:
+            break
+    return columns if len(columns) >= _DATE_PARTS else []
 
 
 def rises(sample: Sequence[Record], column: int) -> bool:

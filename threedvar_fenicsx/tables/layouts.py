@@ -10,7 +10,7 @@ from .grid import HEAD_ROWS, Grid, Notes, Record, filled_width, listed
 from .headings import COUNTER, SENSOR, VALUE, has_label_heading, keyword, name_and_unit, tidy
 from .numerals import is_comment, is_missing, is_number, is_reading, is_text
 from .rows import needed_width
-from .sensor_names import SensorNames
+from .sensor_names import NamesAsWords, SensorNames
 from .table_files import best_grid
 from .times import stamp_of
 
@@ -51,6 +51,9 @@ class Layout(NamedTuple):
 def best_layout(grids: list[Grid], sensors: SensorNames, notes: Notes) -> Layout | None:
     sensors = _digits_as_numbers(grids, sensors)
     layouts = [layout for grid in grids if (layout := _layout(grid, sensors))]
+    if not any(layout.first for layout in layouts):
+        words = NamesAsWords(sensors.names, sensors.given)
+        layouts += [layout for grid in grids if (layout := _long_by_words(grid, words))]
     layouts = [layout for layout in layouts if layout.first] or layouts
     # At a wrong separator, a whole line passes for one long heading.
     layouts.sort(key=lambda layout: (not _has_whole_name(layout), -len(layout.header.cells)))
@@ -144,7 +147,7 @@ def _wide(grid: Grid, rows: list[Record], sensors: SensorNames) -> Layout | None
 
 def _titles_below(names: Record, rows: Sequence[Record], columns: Sequence[int]) -> Record | None:
     """The row that heads the time, if the sensors' names are among their settings above it."""
-    if has_label_heading(names.cells):
+    if has_label_heading([cell for cell in names.cells if keyword(cell) != "label"]):
         return None
     for row, following in pairwise(rows):
         leading = row.cells[: min(columns)]
@@ -271,6 +274,13 @@ def _long(grid: Grid, sensors: SensorNames) -> Layout | None:
     return Layout(grid, counts[column], header, sensors, first, column)
 
 
+def _long_by_words(grid: Grid, sensors: NamesAsWords) -> Layout | None:
+    """A row per reading, in which cells such as ``lab/rig/top`` hold the names as words."""
+    layout = None if grid.separator == PAIRS else _long(grid, sensors)
+    is_sure = layout and layout.first and (is_long_header(layout.header) or len(sweeps(layout)) > 1)
+    return layout if is_sure else None
+
+
 def _could_head(row: Record, column: int) -> bool:
     texts = [cell for cell in row.cells if not is_missing(cell)]
     if keyword(row.cell(column)) in SENSOR:
@@ -292,13 +302,17 @@ def no_sensor_named(grids: list[Grid], sensors: SensorNames) -> str:
         )
     first_rows = [grid.head[0] for grid in grids if grid.separator not in (" ", PAIRS)]
     header = shape.header if shape else max(first_rows, key=lambda record: len(record.cells))
-    found = [tidy(cell) for cell in header.cells if cell.strip()]
+    found, where = [tidy(cell) for cell in header.cells if cell.strip()], f"row {header.line}"
+    if shape and is_long_header(header):
+        column = next(i for i, cell in enumerate(header.cells) if keyword(cell) in SENSOR)
+        cells = (row.cell(column) for row in shape.grid.head if row.line > header.line)
+        found, where = list(dict.fromkeys(cells)), f"column {column + 1}"
     free = (c for c in found if not has_label_heading([c]) and keyword(c) not in COUNTER | {""})
     example = f"{sensors.names[0]}={next(free, 'HEADING')[:40]}"
     wanted = [str(sensors.given.get(sensor, name)) for sensor, name in enumerate(sensors.names)]
     is_foreign = not grids[0].sheet and not "".join(wanted).isascii()
     return (
-        f"{start}; row {header.line} has {listed(found) or 'an open quotation mark'}. Head the "
-        f"columns with {listed(wanted, most=6)}, or map them with --column (columns= in Python), "
+        f"{start}; {where} has {listed(found) or 'an open quotation mark'}. Use the names "
+        f"{listed(wanted, most=6)}, or map them with --column (columns= in Python), "
         f"as in --column {example!r}{', or give --encoding' if is_foreign else ''}."
     )

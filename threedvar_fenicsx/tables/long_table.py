@@ -22,6 +22,7 @@ from .rows import (
     skip_comment,
     skip_cut,
 )
+from .sensor_names import NamesAsWords
 from .times import Clock
 from .units import Conversion, Stated, plausible, units_in_heading, units_in_rows
 
@@ -150,9 +151,13 @@ class LongTable:
         name = record.cell(self._sensor)
         unit = "" if self._unit is None else record.cell(self._unit)
         if (name, unit) not in self._conversions:
+            own = self._sensors.names[sensor]
+            if isinstance(self._sensors, NamesAsWords) and name != own:
+                matched = {name: f"{quoted(own)} from {quoted(name)}"}
+                self._notes.collect("Sensors were matched to other names: {}.", matched)
             stated = [
                 *plausible([Stated(unit, is_sure=True)]),
-                *units_in_heading(name, self._sensors.names[sensor]),
+                *units_in_heading(name, own),
                 *units_in_heading(self.header.cell(self._value), ""),
                 *units_in_rows(self._unit_rows.values(), self._value),
             ]

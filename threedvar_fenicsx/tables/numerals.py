@@ -14,7 +14,7 @@ CELLS_THAT_DECIDE = 50_000
 
 MISSING = frozenset(
     ("", "-", "--", "---", "nan", "-nan", "+nan", "na", "n/a", "n.a.", "null", "none", "<na>"),
-) | {"#n/a", "#nv", "#n/d", "#n/b", "#н/д"}  # Excel translates its marker
+) | {"#n/a", "=na()", "#nv", "#n/d", "#n/b", "#н/д"}  # Excel translates its marker
 
 _TYPOGRAPHY = str.maketrans("−–—\u00a0\u202f\u2009’", "---   '")
 _TYPOGRAPHY |= {ord(sign) + 0xFEE0: ord(sign) for sign in "0123456789+-.,"}  # full width

@@ -109,3 +109,11 @@ class SensorNames:
         claimed = {column for columns in claims.values() for column in columns}
         numbers = sum(is_number(cell) for i, cell in enumerate(record.cells) if i not in claimed)
         return len(claims) if len(claims) > numbers else 0
+
+
+class NamesAsWords(SensorNames):
+    """For a table that has no sensor's name as a whole cell."""
+
+    def find(self, cell: str) -> int | None:
+        whole = super().find(cell)
+        return self.find_word(cell) if whole is None else whole

@@ -37,6 +37,7 @@ _STAMP = re.compile(
     re.IGNORECASE | re.VERBOSE | re.ASCII,
 )
 _COMPACT = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)[T_ -]?([0-2]\d)([0-5]\d)([0-5]\d)?Z?")
+_IDEOGRAPHIC = re.compile(r"(\d+)[年년] ?(\d+)[月월] ?(\d+)[日일] ?")
 _YEAR_LAST = re.compile(r"(.* \d\d?) (\d\d:\d\d:\d\d.*) (\d{4})")  # as C's ctime writes it
 _LONGEST_STAMP = 60
 
@@ -58,6 +59,8 @@ class Stamp(NamedTuple):
 def stamp_of(text: str) -> Stamp | None:
     if not 0 < len(text := " ".join(text.split())) <= _LONGEST_STAMP:
         return None
+    if not text.isascii():
+        text = _IDEOGRAPHIC.sub(r"\1-\2-\3 ", text).strip()
     if compact := _COMPACT.fullmatch(text):
         text = "{}-{}-{} {}:{}:{}".format(*compact.groups("00"))
     if not (match := _STAMP.fullmatch(text)):

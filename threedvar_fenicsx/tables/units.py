@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 # To a logger C is not the coulomb, and its degree sign has often been through a wrong code page.
 _DEGREES = re.compile(r"(?:\W{0,2}|Â°|[oº]|(?:deg(?:rees?)?|grad)[._ ]?) ?([CFK])", re.IGNORECASE)
 _DEGREES_WITHIN = re.compile(r"(?:°|(?<![a-z])deg[_ ]?)[CFK]\b|(?<=_)[CFK]$", re.IGNORECASE)
+_BRACKETED = re.compile(r"[\[(]([^][()]+)[])]")
+_LAST_WORD = re.compile(r"[ _,/](?!in$)([^\W\d_]+(?:/[^\W_]+)?)$")  # "in" is rather an inlet
 _LIMIT = re.compile(r"[-+±0-9.,~/ ]+°.")  # whose unit need not be that of the readings
 _SPELLINGS = {
     **{"c": "°C", "celsius": "°C", "f": "°F", "fahrenheit": "°F", "k": "K", "kelvin": "K"},
@@ -39,10 +41,16 @@ class Conversion(NamedTuple):
 
 
 class Stated(NamedTuple):
-    """What may be a column's unit. It is sure if the place that it stands in holds nothing else."""
+    """What may be a column's unit.
+
+    Attributes:
+        is_sure: Whether the place that it stands in holds nothing else.
+        is_hint: Whether it counts only if it suits the sensor, as the last word of ``p1_psi``.
+    """
 
     text: str
-    is_sure: bool
+    is_sure: bool = False
+    is_hint: bool = False
 
 
 class UnknownUnit(ValueError):
@@ -68,7 +76,9 @@ def units_in_heading(heading: str, name: str) -> list[Stated]:
     if unit.casefold() == tidy(name).casefold() and unit != spelled(unit).lstrip("°"):
         stated = []
     rest = re.sub(re.escape(tidy(name)), " ", heading, count=1) if len(name) > 1 else heading
-    return plausible(stated + [Stated(found, False) for found in _DEGREES_WITHIN.findall(rest)])
+    stated += map(Stated, _DEGREES_WITHIN.findall(rest))
+    hints = _BRACKETED.findall(rest) + _LAST_WORD.findall(rest)
+    return plausible(stated + [Stated(hint, is_hint=True) for hint in hints if hint != name])
 
 
 def units_in_rows(rows: Iterable[Record], column: int) -> list[Stated]:
@@ -86,7 +96,7 @@ def units_in_second_heading(row: Record, column: int) -> list[Stated]:
     """The unit in a cell such as ``Ch 1 (°F)``, in a row next to the sensors' names."""
     cell = row.cell(column)
     found = [] if _LIMIT.fullmatch(cell) else units_in_heading(cell, "")
-    return [Stated(text, False) for text, _ in found]
+    return [each._replace(is_sure=False) for each in found]
 
 
 def is_titled_units(row: Record) -> bool:
@@ -104,16 +114,16 @@ def is_degrees(unit: str) -> bool:
 def unit_of_line(row: Record) -> list[Stated]:
     """The unit in a line of its own, such as ``Unit: °C``."""
     line = _UNIT_LINE.fullmatch(" ".join(filter(None, row.cells[:3])).strip("# "))
-    return plausible([Stated(line[1], False)]) if line else []
+    return plausible([Stated(line[1])]) if line else []
 
 
 def plausible(stated: Iterable[Stated]) -> list[Stated]:
     return [
-        Stated(text, is_sure)
-        for text, is_sure in ((spelled(each.text), each.is_sure) for each in stated)
-        if is_text(text)
+        each._replace(text=text)
+        for each in stated
+        if is_text(text := spelled(each.text))
         and text.casefold() not in STATISTIC
-        and (is_sure or (_EXPRESSION.fullmatch(text) and not _CHANNEL.fullmatch(text)))
+        and (each.is_sure or (_EXPRESSION.fullmatch(text) and not _CHANNEL.fullmatch(text)))
     ]
 
 
@@ -132,6 +142,14 @@ def _parsed(unit: str) -> "pint.Unit":
         return registry.Unit(_BARE_POWER.sub(r"**\1", unit).replace(".", "*"))
     except Exception:  # Pint's parser raises half a dozen kinds
         raise UnknownUnit(unit) from None
+
+
+@cache
+def is_known(unit: str) -> bool:
+    try:
+        return unit in _SPELLINGS.values() or _parsed(unit) is not None
+    except UnknownUnit:
+        return False
 
 
 @cache

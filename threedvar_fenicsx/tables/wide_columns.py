@@ -166,12 +166,13 @@ def _other_labels(
     if free[:1] != [0] or counters[:1] == [0]:
         return Labels(counters, [])
     title = header.cell(0)
+    is_time = rises(sample, 0) and not any(is_word(row.cell(0)) for row in sample)
     if not keyword(title):
-        # Under a header, a first column without a heading numbers the rows.
-        is_time = not filled_width(header.cells) and rises(sample, 0)
+        # Under a header, a first column without a heading may just number the rows.
+        is_time = is_time and not (filled_width(header.cells) and _are_counts(sample))
         return Labels(counters or [0], [0] if is_time else [])
     # While a sensor lacks a column, numbers under an unknown heading may be its readings.
-    if is_complete and rises(sample, 0):
+    if is_complete and is_time:
         notes.add(f"Column 1 ({quoted(title)}) is not a sensor, and gives the times.")
         return Labels([0], [0])
     cells = [row.cell(0) for row in sample if not is_missing(row.cell(0))]
@@ -181,11 +182,21 @@ def _other_labels(
     return Labels([0], [])
 
 
+def _are_counts(sample: Sequence[Record]) -> bool:
+    """Whether the first column is whole numbers, of which some follow each other."""
+    counts = [int(cell) for row in sample if (cell := row.cell(0)).isdecimal() and len(cell) < 10]
+    steps = {b - a for a, b in pairwise(counts)}
+    return len(counts) == len(sample) and (not steps or 1 in steps)
+
+
 def has_row_names(header: Record, sample: Sequence[Record], separator: str) -> bool:
     """Whether each row starts with a name or a number that has no heading, as R writes them."""
     width = len(header.cells) + 1
     if not sample or not header.cells[-1].strip() or any(len(r.cells) != width for r in sample):
         return False
+    day, clock = (stamp_of(sample[0].cell(column)) for column in (0, 1))
+    if day and clock and day.seconds is None and not clock.date and sample[0].cell(width - 1):
+        return True  # one heading for a date and a clock time
     names = [row.cell(0) for row in sample]
     counts = [int(name) for name in names if name.isdecimal() and len(name) < 10]
     are_counts = len(counts) == len(names) and all(a < b for a, b in pairwise(counts))

@@ -1,14 +1,14 @@
 """Readings with a column per sensor and a row per set."""
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice, takewhile
 
 import numpy as np
 
 from .channels import Channels
 from .grid import Notes, Record, place, quoted
-from .headings import STATISTIC, original_text
+from .headings import LABEL, STATISTIC, keyword, original_text
 from .layouts import Layout, ends_after_readings, is_word
 from .numerals import is_comment, is_number, is_reading
 from .request import Request
@@ -37,7 +37,7 @@ class WideTable:
         grid, header, sensors = layout.grid, layout.header, layout.sensors
         below = [row for row in grid.head if row.line > (layout.titles or header).line]
         segment = takewhile(lambda row: not self._is_new_header(row, header), below)
-        self._sample = sample = _rows_of_readings(segment, header, layout)
+        self._sample = sample = _rows_of_readings(_past_settings(segment, header), header, layout)
         self._has_row_names = not (grid.sheet or layout.titles) and has_row_names(
             header, sample, grid.separator
         )
@@ -83,6 +83,8 @@ class WideTable:
                     below.clear()
                     continue
                 if skip_comment(record, columns.header, notes):
+                    if not previous and self._may_hold_units(record, header):
+                        below.append(record)
                     continue
                 if record.line <= last_title or columns.is_metadata(record, previous is None):
                     (above if previous else below).append(record)
@@ -100,6 +102,11 @@ class WideTable:
             if record.has_line_end or not skip_cut(record, previous, notes):
                 yield self._entry(record, columns, units)
             previous = record
+
+    def _may_hold_units(self, comment: Record, header: Record) -> bool:
+        """Whether a comment lies in the header's columns. Between spaces, any sentence may."""
+        is_prose = self._layout.grid.separator == " " and not is_comment(header.cells)
+        return len(comment.cells) == len(header.cells) and not is_prose
 
     def _is_new_header(self, record: Record, header: Record) -> bool:
         if record.cells == header.cells or (
@@ -171,7 +178,20 @@ class WideTable:
         return Entry(line, label, values, None, columns.labels.stamp(record))
 
 
-def _rows_of_readings(rows: Iterator[Record], header: Record, layout: Layout) -> Sequence[Record]:
+def _past_settings(segment: Iterable[Record], header: Record) -> list[Record]:
+    """The rows from the first time on, if those above it are titled like ``Gain:`` or hold text."""
+    rows = list(segment)
+    titled = list(takewhile(lambda row: is_word(row.cell(0)), rows))
+    timed = rows[len(titled) :]
+    if not timed or keyword(header.cell(0)) in LABEL:
+        return rows
+    are_settings = stamp_of(timed[0].cell(0)) or any(
+        row.cell(0).endswith((":", "=")) or not any(map(is_number, row.cells)) for row in titled
+    )
+    return timed if are_settings and not any(is_word(row.cell(0)) for row in timed[:2]) else rows
+
+
+def _rows_of_readings(rows: Iterable[Record], header: Record, layout: Layout) -> Sequence[Record]:
     """The first rows that have a number under a sensor's heading, or one cell to the right."""
     claims = layout.sensors.columns_in(header).values()
     columns = [*layout.sensors.numbered.values(), *(claim[0] for claim in claims)]

@@ -11,6 +11,7 @@ from .sensor_names import SensorNames
 from .units import (
     Conversion,
     Stated,
+    is_degrees,
     is_titled_units,
     plausible,
     unit_of_line,
@@ -20,16 +21,19 @@ from .units import (
 )
 from .wide_columns import WideColumns
 
+_TIME_UNITS = ("ms", "s", "sec", "min", "h", "d")
+
 
 def stated_units(
     columns: WideColumns, sensors: SensorNames, above: Sequence[Record], below: Sequence[Record]
 ) -> list[list[Stated]]:
     """For each column of readings, what its heading and the rows around that may say."""
-    rows = [*(row for row in above if is_titled_units(row) and len(row.cells) > 2), *below]
     header, lines = columns.header, _units_of_lines(above, sensors)
     just_above = [
         row for row in above if row.line == header.line - 1 and len(row.cells) >= columns.needed
     ]
+    rows = [row for row in above if is_titled_units(row) and len(row.cells) > 2]
+    rows += [*below, *(row for row in just_above if _is_of_units(row, columns))]
     return [
         units_in_heading(header.cell(column), sensors.names[sensor])
         + units_in_rows(rows, column)
@@ -37,6 +41,12 @@ def stated_units(
         + lines.get(sensor, lines.get(None, []))
         for sensor, column in zip(columns.sensors, columns.values, strict=True)
     ]
+
+
+def _is_of_units(row: Record, columns: WideColumns) -> bool:
+    """Whether a row above the header, where a title or channels' letters may be, gives units."""
+    has_time_unit = any(row.cell(column) in _TIME_UNITS for column in columns.labels.time)
+    return has_time_unit or all(is_degrees(row.cell(column)) for column in columns.values)
 
 
 def _units_of_lines(
@@ -75,7 +85,7 @@ class WideUnits:
         self.conversions = [
             self._channels.conversion(
                 sensor,
-                plausible([Stated(own[sensor], False)]) + stated if sensor in own else stated,
+                plausible([Stated(own[sensor])]) + stated if sensor in own else stated,
             )
             for sensor, stated in zip(columns.sensors, self._stated, strict=True)
         ]

@@ -7,6 +7,7 @@ import re
 import runpy
 import subprocess
 import sys
+import tomllib
 from importlib import import_module
 from pathlib import Path
 
@@ -48,6 +49,13 @@ def test_shell_blocks(page, tmp_path):
     )
     assert run.returncode == 0, run.stderr
     assert "18.41" in run.stdout  # both pages estimate the rod's flux
+
+
+@pytest.mark.parametrize("listing", ["environment.yml", "docker/requirements.txt"])
+def test_conda_and_docker_list_every_dependency(listing):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    needed = {re.split("[>=]", entry)[0] for entry in project["dependencies"]} - {"numpy"}
+    assert needed <= set(re.findall(r"([\w-]+)[>=]=", (ROOT / listing).read_text(encoding="utf-8")))
 
 
 def test_the_api_page_is_in_step_with_the_code():

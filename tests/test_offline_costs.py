@@ -13,6 +13,7 @@ from test_many_sensors import pixels, with_sensors
 
 import threedvar_fenicsx as tdv
 from threedvar_fenicsx.distributed import scratch
+from threedvar_fenicsx.model import sites
 from threedvar_fenicsx.offline import phase, projector
 
 pytestmark = pytest.mark.mpi
@@ -42,6 +43,13 @@ def test_a_scratch_file_and_small_blocks_change_nothing(monkeypatch):
     bounds = [rom.solve(readings, mu=mu, lam=10).bounds for rom in (found, expected)]
     assert files and found.size == expected.size
     assert_allclose(*bounds, rtol=1e-6)
+
+
+def test_sensors_are_the_same_when_added_up_in_small_batches(monkeypatch):
+    V = zoo.shared(zoo.block).V
+    expected = tdv.GaussianSensors(V, pixels(4), 0.05).rows.toarray()
+    monkeypatch.setattr(sites, "_ENTRIES_AT_ONCE", 10)
+    assert_allclose(tdv.GaussianSensors(V, pixels(4), 0.05).rows.toarray(), expected, atol=1e-14)
 
 
 def test_a_full_disk_is_named(monkeypatch):

@@ -26,6 +26,8 @@ class ScratchBasis(Basis):
         self._file: IO[bytes] | None = None
         self._written = 0
         self._most = _MOST_IN_MEMORY // (8 * max(space.comm.allgather(space.size)))
+        # Rows take memory only once they are written, and so the store is never copied to grow.
+        self._store = np.empty((min(self._most, space.dimension), space.size))
 
     def __len__(self) -> int:
         return self._written + len(self.rows)

@@ -19,6 +19,7 @@ from .sensor_input import Quantity, checked_names, checked_points, checked_quant
 type Entries = tuple[Indices, Indices, Array]  # sensors, entries of the state, and weights
 
 _POINTS_AT_ONCE = 4096  # so that memory stays bounded
+_ENTRIES_AT_ONCE = 3e6  # on their way into the matrix they take five times its memory
 
 
 class Site:
@@ -91,16 +92,29 @@ def _distributed(V: fem.FunctionSpace, count: int, blocks: Iterable[Entries]) ->
     """Add up (sensor, entry, value), each entry on the rank that owns it."""
     layout, width, comm = V.dofmap.index_map, V.dofmap.index_map_bs, V.mesh.comm
     size = layout.size_local * width
-    nothing = np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0)
-    sensors, entries, values = map(np.concatenate, zip(nothing, *blocks, strict=True))
-    ghost = np.flatnonzero(entries >= size)
-    block, offset = np.divmod(entries[ghost] - size, width)
-    parts = sensors[ghost], layout.ghosts[block] * width + offset, values[ghost]
+    own, on_ghosts = sparse.csr_array((count, size)), []
+    for batch in _joined(blocks):
+        is_ghost = batch[1] >= size
+        on_ghosts.append([part[is_ghost] for part in batch])
+        sensors, entries, values = (part[~is_ghost] for part in batch)
+        own += sparse.csr_array((values, (sensors, entries)), shape=own.shape)
+    sensors, entries, values = map(np.concatenate, zip(*on_ghosts, strict=True))
+    block, offset = np.divmod(entries - size, width)
+    parts = sensors, layout.ghosts[block] * width + offset, values
     owners = layout.owners[block]
     received = comm.alltoall([[x[owners == rank] for x in parts] for rank in range(comm.size)])
     rows, columns, extra = map(np.concatenate, zip(*received, strict=True))
     columns = (columns - layout.local_range[0] * width).astype(np.int32)
-    own = sparse.csr_array(
-        (values, (sensors, entries)), shape=(count, size + layout.num_ghosts * width)
-    )
-    return own[:, :size] + sparse.csr_array((extra, (rows, columns)), shape=(count, size))
+    return own + sparse.csr_array((extra, (rows, columns)), shape=own.shape)
+
+
+def _joined(blocks: Iterable[Entries]) -> Iterator[list[np.ndarray]]:
+    """The same entries in large batches, of which there is at least one."""
+    nothing: Entries = np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0)
+    batch, length = [nothing], 0
+    for block in blocks:
+        batch.append(block)
+        if (length := length + len(block[0])) >= _ENTRIES_AT_ONCE:
+            yield [np.concatenate(part) for part in zip(*batch, strict=True)]
+            batch, length = [nothing], 0
+    yield [np.concatenate(part) for part in zip(*batch, strict=True)]

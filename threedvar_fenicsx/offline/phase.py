@@ -333,6 +333,7 @@ class Build:
         corrections = Field(basis, basis[:0])
         if with_fields:
             projector.release()
+            self.forward.solver.destroy()  # makes room for the copy of the basis
             V, U = self.model.function_space, problem.U.function_space
             rows, names = projector.basis.rows, self.model.parts
             states = DistributedField.from_owned(V, rows, problem.lifts, names)

@@ -49,6 +49,17 @@ def test_an_unknown_wall_temperature_has_the_error_bar_of_a_mean(shared_path):
     assert_allclose(loaded.reconstruct(fit).state.x.array, 292.5, rtol=1e-7)
 
 
+def test_a_sensor_on_the_wall_measures_its_unknown_temperature():
+    model = laplace(V, [fem.dirichletbc(p, DOFS, V)])
+    sensors = tdv.PointSensors(V, [[0.0, 0.4], [0.5, 0.5]])
+    truth, rom = tdv.TruthProblem(model, sensors), tdv.reduce(model, sensors)
+    for problem in (truth, rom):  # the correction is free to explain the other sensor
+        fit = problem.estimate([1.7, 5.0], lam=1e10, noise=0.1)
+        assert_allclose([fit.mu["p"], fit.std.mu["p"]], [1.7, 0.1], rtol=1e-4)
+        assert problem.estimate([1.7, 5.0], lam=1e10).mu["p"] == pytest.approx(1.7, rel=1e-4)
+    assert_bounded(rom, truth, [1.7, 5.0], mu={"p": 2}, lam=10)
+
+
 def test_sweeps_outputs_and_estimates():
     case = zoo.shared(zoo.boundary_parameters)
     outputs = {"heat": case.parameters[0] * ufl.TestFunction(case.V) * dx}

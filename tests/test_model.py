@@ -4,6 +4,7 @@ import math
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -111,6 +112,14 @@ def single_precision():
     return y * v * dx
 
 
+def on_pyramids():
+    nodes = np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0], [1, 1, 0], [0, 0, 1.0]])
+    shape = ufl.Mesh(basix.ufl.element("P", "pyramid", 1, shape=(3,)))
+    cell = mesh.create_mesh(MPI.COMM_SELF, np.arange(5)[None], shape, nodes)
+    _, y, v, _ = zoo.symbols(cell, ("Lagrange", 1))
+    return y * v * dx
+
+
 def corner_condition(value, space=V):
     return fem.dirichletbc(value, fem.locate_dofs_geometrical(space, lambda x: x[0] < 0.1), space)
 
@@ -148,6 +157,7 @@ def corner_condition(value, space=V):
         (lambda: model(f=data_on(3, mesh.DiagonalType.left) * v * dx(MESH)), "another mesh"),
         (lambda: model(a=fem.Function(V, dtype=np.complex128) * y * v * dx), "complex128"),
         (lambda: model(a=single_precision()), "float32"),
+        (lambda: model(a=on_pyramids()), "pyramid cells is not supported"),
         (lambda: correction([]), "at least one"),
         (lambda: correction(b=v * dx), "must be a function"),
         (lambda: tdv.Parameter(MESH, "k", 2, 1), "low < high"),

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.expressions import ONE
 from ..distributed.parallel import total
 from ..inference.metric import NormBound, SensorNorms
 from ..inference.weighting import MOST_FOR_GRAM
@@ -57,8 +58,9 @@ class Functionals:
 class Observation(Functionals):
     """The sensors of a problem. They may depend on each other, as twins do.
 
-    A camera's edge may lie on the Dirichlet boundary. Such pixels have no norm, so they are given
-    the median of the others'. That only raises the Gram matrix, and γ_W remains a bound.
+    A camera's edge may lie on the Dirichlet boundary, and so may a sensor that measures a
+    parameter there. Such sensors have no norm, so they are given the median of the others'. That
+    only raises the Gram matrix, and γ_W remains a bound.
 
     Attributes:
         on_lifts: What the sensors read on each term of the Dirichlet lifting.
@@ -68,7 +70,8 @@ class Observation(Functionals):
     def __init__(self, problem: Discretisation, sensors: Sensors) -> None:
         super().__init__(problem, sensors)
         is_camera = len(sensors.shape) > 1 or len(sensors) > _MOST_BY_HAND
-        if self.blind.all() if is_camera else self.blind.any():
+        has_unknown_wall = any(tree != ONE for tree in problem.theta_g.trees)
+        if self.blind.all() if is_camera or has_unknown_wall else self.blind.any():
             raise ValueError(
                 f"Sensor {sensors.names[self.blind.argmax()]} reads the same on every state: it "
                 "is on the Dirichlet boundary, or its form is zero. Move or remove it."

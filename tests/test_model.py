@@ -101,9 +101,16 @@ def blocks():
     return sum(y * v * dx for y, v in zip(ufl.TrialFunctions(W), ufl.TestFunctions(W), strict=True))
 
 
-def data_on(cells, diagonal):
-    square = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells, diagonal=diagonal)
-    return fem.Function(fem.functionspace(square, ("Lagrange", 1)))
+def one_cell(kind, nodes):
+    nodes = np.array(nodes, dtype=float)
+    shape = ufl.Mesh(basix.ufl.element("P", kind, 1, shape=nodes.shape[1:]))
+    cell = mesh.create_mesh(MPI.COMM_SELF, np.arange(len(nodes))[None], shape, nodes)
+    return zoo.symbols(cell, ("Lagrange", 1))
+
+
+def with_data_on(nodes):
+    W, _, w, _ = one_cell("triangle", [[0, 0], [1, 0], [0, 1]])
+    return fem.Function(one_cell("triangle", nodes)[0]) * w * dx(W.mesh)
 
 
 def single_precision():
@@ -113,10 +120,7 @@ def single_precision():
 
 
 def on_pyramids():
-    nodes = np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0], [1, 1, 0], [0, 0, 1.0]])
-    shape = ufl.Mesh(basix.ufl.element("P", "pyramid", 1, shape=(3,)))
-    cell = mesh.create_mesh(MPI.COMM_SELF, np.arange(5)[None], shape, nodes)
-    _, y, v, _ = zoo.symbols(cell, ("Lagrange", 1))
+    _, y, v, _ = one_cell("pyramid", [[0, 0, 0], [1, 0, 0], [0, 1, 0], [1, 1, 0], [0, 0, 1]])
     return y * v * dx
 
 
@@ -153,8 +157,8 @@ def corner_condition(value, space=V):
         (lambda: tdv.PointSensors(ufl.MixedFunctionSpace(V, V), [0, 0]), "Use a mixed element"),
         (lambda: model(a=fem.Function(V) ** 4 * dx), "For an energy.* linearise"),
         (lambda: model(a=STIFFNESS + 1j * p * y * v * dx), "complex number.* two real"),
-        (lambda: model(f=data_on(2, mesh.DiagonalType.right) * v * dx(MESH)), "another mesh"),
-        (lambda: model(f=data_on(3, mesh.DiagonalType.left) * v * dx(MESH)), "another mesh"),
+        (lambda: tdv.FormSensors([with_data_on([[0, 0], [2, 0], [0, 1]])]), "another mesh"),
+        (lambda: tdv.FormSensors([with_data_on([[1, 0], [0, 1], [0, 0]])]), "another mesh"),
         (lambda: model(a=fem.Function(V, dtype=np.complex128) * y * v * dx), "complex128"),
         (lambda: model(a=single_precision()), "float32"),
         (lambda: model(a=on_pyramids()), "pyramid cells is not supported"),

@@ -149,6 +149,19 @@ def test_a_first_label_among_numbers_is_not_a_setting(opened):
     assert table.to_array()[:, 0].tolist() == [1, 4, 7]
 
 
+@pytest.mark.parametrize(("heading", "word"), [("time", "Start"), ("run", "lid off")])
+def test_a_word_among_times_may_be_a_label(opened, heading, word):
+    table = opened(f"{heading},top,mid,base\n{word},1,2,3\n12:00,4,5,6\n12:30,7,8,9\n")
+    assert [row.label for row in table] == [word, "12:00", "12:30"]
+
+
+def test_a_round_that_lost_a_row_takes_none_from_the_next(opened):
+    rows = [f"{10 * i}.{j},{name},{i}\n" for i in range(4) for j, name in enumerate(NAMES)]
+    del rows[6]
+    table = opened("time,sensor,value\n" + "".join(rows))
+    assert_allclose(table.to_array(), [[0, 0, 0], [1, 1, 1], [NAN, 2, 2], [3, 3, 3]])
+
+
 def test_a_refusal_of_a_row_per_reading_shows_the_names(opened):
     with pytest.raises(ValueError, match=r"column 2 has 'CH1', 'CH2'.*--column 'top=CH1'"):
         opened("time,channel,value\n0,CH1,1.5\n0,CH2,2.5\n")

@@ -13,6 +13,8 @@ TIME = _words(
     "millis micros xvalue zeit uhrzeit datum zeitstempel temps heure fecha hora tiempo tijd"
 )
 LABEL = TIME | _words("label set run case experiment test")
+# What people write in place of a time.
+MOMENT = _words("start initial baseline before noon midnight after steady final end")
 COUNTER = _words("index id no nr row record scan sample step name")
 SENSOR = _words("sensor sensors sensorname sensorid name channel probe")
 VALUE = _words("value values reading readings measurement wert messwert valeur valor")

@@ -61,6 +61,10 @@ class LongTable:
         samples = (record.cells[self._value : self._value + 1] for record in self._records())
         self.channels = Channels(request, self._grid, samples, notes)
         self._is_swept = _is_swept(layout, self.labels, self.channels.numbers)
+        self._turns = {
+            layout.sensors.find(row.cell(self._sensor)): turn
+            for turn, row in enumerate(sweeps(layout)[0])
+        }
         if self._is_swept:
             notes.add("The sensors are read in turn, and each round was taken as one set.")
         self._scattered = bool(self._labels) and not self._is_swept and self._sets_are_scattered()
@@ -125,7 +129,9 @@ class LongTable:
             # Without times, a live table can only show a new set by starting over.
             by_rounds = self._is_swept or (self._is_live and not label)
             key = "" if by_rounds else label
-            if key not in open_sets or (by_rounds and sensor in open_sets[key].values):
+            if key not in open_sets or (
+                by_rounds and self._starts_round(sensor, label, open_sets[key])
+            ):
                 if not self._scattered:
                     yield from self._finish(open_sets, incomplete)
                 open_sets[key] = _Set(record.line, label, self.labels.stamp(record))
@@ -138,6 +144,14 @@ class LongTable:
                 yield from self._finish(open_sets, incomplete)
         yield from self._finish(open_sets, incomplete)
         self._note_gaps(found, incomplete)
+
+    def _starts_round(self, sensor: int, label: str, current: _Set) -> bool:
+        """Whether a sensor comes again, or after its turn, which shows a round that lost a row."""
+        if sensor in current.values:
+            return True
+        last = self._turns.get(next(reversed(current.values)), -1)
+        is_late = self._turns.get(sensor, last) < last
+        return is_late and self._is_swept and not (label and label == current.label)
 
     def _unknown_sensor(self, record: Record, label: str) -> Iterator[Entry]:
         if name := record.cell(self._sensor):

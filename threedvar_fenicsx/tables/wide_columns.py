@@ -5,7 +5,17 @@ from collections.abc import Sequence
 from itertools import dropwhile, pairwise, takewhile
 
 from .grid import Notes, Record, filled_width, listed, place, quoted
-from .headings import COUNTER, LABEL, UNIT, keyword, mentions_time, name_and_unit, words_of
+from .headings import (
+    COUNTER,
+    LABEL,
+    MOMENT,
+    TIME,
+    UNIT,
+    keyword,
+    mentions_time,
+    name_and_unit,
+    words_of,
+)
 from .labels import Labels, find_labels, rises
 from .layouts import is_word
 from .numerals import is_missing, is_number, is_reading, is_text
@@ -67,7 +77,9 @@ class WideColumns:
         time = self.labels.time
         is_counted = time and 0 in free and keyword(header.cell(0)) not in LABEL
         self._wordless = [
-            c for c in {*time, *([0] if is_counted else [])} if _is_wordless(sample, c)
+            column
+            for column in {*time, *([0] if is_counted else [])}
+            if keyword(header.cell(column)) not in LABEL - TIME and _is_wordless(sample, column)
         ]
         self._remarks = [c for c in free if sample and not sample[0].cell(c) and c not in used]
 
@@ -108,7 +120,7 @@ class WideColumns:
 
 
 def _is_keyword(cell: str) -> bool:
-    return is_word(cell) and not _MAY_BE_TIME.search(cell)
+    return is_word(cell) and not _MAY_BE_TIME.search(cell) and cell.casefold() not in MOMENT
 
 
 def _is_wordless(sample: Sequence[Record], column: int) -> bool:

@@ -90,6 +90,12 @@ def test_a_dead_channel_fails_its_sensor_with_one_note(opened, cell):
     assert f"'mid' ('{cell}', first in row 2)" in note
 
 
+@pytest.mark.parametrize("cell", ["(4.75)", "4.75-"])
+def test_an_accountants_negative_is_no_dead_channel(opened, cell):
+    with pytest.raises(ValueError, match="may be a negative number"):
+        opened(f"top,mid,base\n1.5,2.5,{cell}\n").to_array()
+
+
 @pytest.mark.parametrize("code", [-9999, 7999, -127])
 def test_a_usual_code_is_a_warning_until_it_is_declared(opened, code):
     text = f"top,mid,base [°F]\n1,2,{code:.2f}\n"

@@ -3,7 +3,6 @@
 import json
 import math
 import zipfile
-import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -60,7 +59,9 @@ def read(path: FilePath) -> tuple[dict[str, Any], dict[str, Any]]:
             }
     except _RefusalError as refusal:
         raise ValueError(str(refusal)) from None
-    except (*MALFORMED, zipfile.BadZipFile, zlib.error, EOFError, OSError) as error:
+    except MemoryError:
+        raise
+    except Exception as error:  # each decompressor, and NumPy's parser, has errors of its own
         raise damaged(path, error) from None
 
 

@@ -37,6 +37,7 @@ _WITH_SUFFIX = re.compile(
 )
 # An instrument's code for an overflow keeps its own decimal mark, whatever the table's is.
 _OVERFLOW_CODE = re.compile(r"[+-]?[1-9][.,][0-9]*[eE]\+?0?3[6-8]")
+_ACCOUNTING = re.compile(r"\([0-9][0-9.,]*\)|[0-9][0-9.,]*-")
 _PLAIN_ROW = {mark: re.compile(rf"[-+0-9{mark}eE \tNna|]*") for mark in ".,"}
 
 
@@ -134,6 +135,8 @@ class NumberFormat:
                 f"{shown} does not fit the table's decimal {_MARK_NAMES[self.mark]}. "
                 "Correct it, or give --decimal."
             )
+        if _ACCOUNTING.fullmatch(text):
+            return ValueError(f"{shown} may be a negative number. If so, put a minus before it.")
         if text.startswith("=") and text.strip("="):
             return ValueError(
                 f"the formula {shown} has no result. Save the file from a spreadsheet."

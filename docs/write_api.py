@@ -18,7 +18,7 @@ The public interface is what this page lists; all else may change. Names are imp
 """
 SECTIONS = {
     "Models and sensors": "Parameter Correction Model Dirichlet PointSensors GaussianSensors "
-    "FormSensors Sensors",
+    "FormSensors Sensors mixed_space",
     "Problems": "reduce Placement ReducedModel TruthProblem Timeline stability",
     "Files and errors": "load read_readings read_positions ConvergenceError AccuracyWarning",
 }

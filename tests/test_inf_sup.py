@@ -6,13 +6,16 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
 import zoo
+from basix.ufl import element, real_element
 from checks import assert_bounded
 from dense import Dense
+from dolfinx import mesh
 from numpy.testing import assert_allclose
 
 import threedvar_fenicsx as tdv
-from threedvar_fenicsx.inference.estimation import Objective
+from threedvar_fenicsx.inference.costs import PaperCost, Sought
 
 every_kind = pytest.mark.parametrize("kind", zoo.INDEFINITE_KINDS, ids=lambda kind: kind.__name__)
 METHODS = {
@@ -106,7 +109,7 @@ def test_a_tiny_basis_is_stable_and_its_derivatives_are_exact(kind, adjoints):
     assert_allclose(np.array(batch.bounds)[:, 0], one.bounds, rtol=1e-9)
 
     data, point = rom.system.weigh(readings, None), box.vector(mu)
-    objective = Objective(rom.system.respond, box, point, np.arange(1), data, 1e3, "readings")
+    objective = PaperCost(Sought(rom.system, data, point, np.arange(1)), "readings", 1e3)
     x = box.to_unit(point)
     slopes = (objective.residual(x + 1e-6) - objective.residual(x - 1e-6)) / 2e-6
     assert_allclose(objective.jacobian(x)[:, 0], slopes, atol=1e-7 * np.abs(slopes).max())
@@ -166,3 +169,62 @@ def test_an_equations_unit_changes_only_its_adjoint():
     rom = tdv.reduce(cases[1].model, cases[1].sensors, tol=1e-8, training=9)
     solution = rom.reconstruct(rom.solve(readings, **arguments))
     assert_allclose(cases[1].sensors.read(solution.adjoint), expected, rtol=1e-6)
+
+
+@pytest.mark.mpi
+@pytest.mark.tiny
+def test_real_parts_are_one_number_each_on_any_partition():
+    msh, h = mesh.create_unit_interval(MPI.COMM_WORLD, 2), 0.5
+    reals = [real_element("interval", shape) for shape in ((2,), ())]
+    V = tdv.mixed_space(msh, [reals[0], element("Lagrange", "interval", 2), reals[1]])
+    assert V.dofmap.index_map.size_global == 2 + 5 + 1
+    (pair, y, c), (other, v, d) = ufl.TrialFunctions(V), ufl.TestFunctions(V)
+    x, load = ufl.SpatialCoordinate(msh)[0], zoo.source_in(2)
+    a = (y.dx(0) * v.dx(0) + c * v + y * d + ufl.dot(pair, other)) * ufl.dx
+    f = (x * v + 3 * d + x**2 * other[1]) * ufl.dx
+    model = tdv.Model(a=a, f=f, correction=tdv.Correction([x], b=load, product=zoo.over(ufl.dx)))
+    sensors = [tdv.PointSensors(V, [0, h, 1], component=index) for index in range(4)]
+    state = tdv.TruthProblem(model, sensors[2]).forward()
+    # −y″ = x − ½ with the mean 3
+    expected = [[0] * 3, [1 / 3] * 3, [3 - 1 / 24, 3, 3 + 1 / 24], [0.5] * 3]
+    assert_allclose([part.read(state) for part in sensors], expected, atol=1e-12)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    ("method", "prefix"), [("fieldsplit", "fieldsplit_y_"), ("elimination", "")]
+)
+def test_a_schur_fieldsplit_nests_in_a_block(method, prefix):
+    case = zoo.shared(zoo.brinkman)
+    options = {
+        "pc_type": "fieldsplit",
+        "pc_fieldsplit_type": "schur",
+        "fieldsplit_0_ksp_type": "preonly",
+        "fieldsplit_0_pc_type": "gamg",
+        "fieldsplit_1_ksp_type": "preonly",
+        "fieldsplit_1_pc_type": "jacobi",
+    }
+    options = {prefix + key: value for key, value in options.items()}
+    truth = tdv.TruthProblem(case.model, case.sensors, method, options)
+    mu, readings = case.draw(np.random.default_rng(7))
+    found, exact = (each.solve(readings, mu=mu, lam=1e3) for each in (truth, case.truth))
+    assert_allclose(found.correction, exact.correction, rtol=1e-7)
+    assert truth.system.forward.solver.iterations > 3
+
+
+@pytest.mark.mpi
+def test_multigrid_is_not_used_on_a_saddle_point():
+    case = zoo.shared(zoo.brinkman)
+    mu, readings = case.draw(np.random.default_rng(7))
+    with pytest.warns(UserWarning, match="Multigrid needs a coercive form"):
+        truth = tdv.TruthProblem(case.model, case.sensors, solver="gamg")
+    found, exact = (each.solve(readings, mu=mu, lam=1e3) for each in (truth, case.truth))
+    assert_allclose(found.correction, exact.correction, rtol=1e-7)
+
+
+@pytest.mark.mpi
+def test_the_pressure_of_an_enclosed_flow_is_named_as_free():
+    case = zoo.brinkman(MPI.COMM_WORLD)
+    case.bcs = [zoo.held_part(case.V, 0, zoo.boundary(case.V.mesh))]
+    with pytest.raises(ValueError, match=r"constant is left free in component 2.*Real"):
+        tdv.reduce(case.model, case.sensors)

@@ -307,6 +307,18 @@ def darcy(comm):
     return Case(V, a, q * dx, [1.0, x[0]], source_in(2), over(dx), sensors, [k], is_balanced=True)
 
 
+def insulated(comm):
+    """Neumann's problem, whose mean is fixed by a multiplier in a Real space."""
+    msh = mesh.create_unit_square(comm, 5, 5)
+    parts = [basix.ufl.element("Lagrange", "triangle", 1), basix.ufl.real_element("triangle", ())]
+    V, x = tdv.mixed_space(msh, parts), ufl.SpatialCoordinate(msh)
+    (y, c), (v, d) = ufl.TrialFunctions(V), ufl.TestFunctions(V)
+    k = tdv.Parameter(msh, "k", 0.1, 10, log=True)
+    a = (conditional(x[0] < 0.4, k, 1.0) * inner(grad(y), grad(v)) + c * v + y * d) * dx
+    f, modes, sensors = x[0] * v * dx, [x[1], x[0] ** 2], tdv.PointSensors(V, POINTS, component=0)
+    return Case(V, a, f, modes, source_in(0), over(dx), sensors, [k], is_balanced=True)
+
+
 def between_resonances(comm, band=(4.8, 6.9)):
     """Helmholtz's equation above the first resonance of a square, at 4.5, and below the next."""
     msh = mesh.create_unit_square(comm, 8, 8)
@@ -348,7 +360,7 @@ def thermoelastic(comm, heat_unit=1.0):
 
 
 #: Those whose symmetric part is no inner product.
-INDEFINITE_KINDS = [brinkman, darcy, between_resonances, absorbing, thermoelastic]
+INDEFINITE_KINDS = [brinkman, darcy, insulated, between_resonances, absorbing, thermoelastic]
 KINDS = [
     block,
     advection,

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from .model.dirichlet import Dirichlet as Dirichlet
     from .model.parameter import Parameter as Parameter
     from .model.pde import Model as Model
+    from .model.reals import mixed_space as mixed_space
     from .model.sensors import FormSensors as FormSensors
     from .model.sensors import GaussianSensors as GaussianSensors
     from .model.sensors import PointSensors as PointSensors
@@ -96,6 +97,7 @@ _NEED_FENICSX = {
     "Stability": "truth.stability",
     "TruthProblem": "truth.problem",
     "TruthSolution": "truth.problem",
+    "mixed_space": "model.reals",
     "reduce": "offline.reduction",
     "stability": "truth.stability",
 }

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import basix
 import numpy as np
-from dolfinx import fem, mesh
+from dolfinx import common, cpp, fem, graph, mesh
 
 from ..core.arrays import EPS, Array, Indices, row_norms
 
@@ -156,3 +156,11 @@ def cell_labels(domain: mesh.Mesh, ghosts: bool = False) -> Indices:
 def scalar_parts(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
     """The subspaces of a vector-valued or mixed space, down to those that have no subspaces."""
     return [leaf for i in range(V.num_sub_spaces) for leaf in scalar_parts(V.sub(i))] or [V]
+
+
+def renumbered(V: fem.FunctionSpace, nodes: Indices, layout: common.IndexMap) -> fem.FunctionSpace:
+    """V's element with other nodes in each cell, for which DOLFINx has no Python constructor."""
+    links, bs = graph.adjacencylist(nodes)._cpp_object, V.dofmap.bs
+    dofmap = cpp.fem.DofMap(V.dofmap.dof_layout, layout, bs, links, bs)
+    parts = V.mesh._cpp_object, V.element._cpp_object, dofmap
+    return fem.FunctionSpace(V.mesh, V.ufl_element(), cpp.fem.FunctionSpace_float64(*parts))

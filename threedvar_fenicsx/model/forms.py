@@ -65,7 +65,8 @@ def refuse_blocks(given: object, what: str) -> None:
         raise ValueError(
             f"{what} is in blocks, as on a ufl.MixedFunctionSpace, but the state must be in one "
             "space. Use a mixed element: W = fem.functionspace(mesh, basix.ufl.mixed_element("
-            "[...])), with ufl.TrialFunctions(W) and ufl.TestFunctions(W), and add up the forms."
+            "[...])), with ufl.TrialFunctions(W) and ufl.TestFunctions(W), and add up the forms. "
+            "For a Real part, make W with mixed_space."
         )
 
 

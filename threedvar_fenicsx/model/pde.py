@@ -71,7 +71,7 @@ class Model:
     and Functions, or to the Dirichlet values, need a new model.
 
     Args:
-        a: A coercive bilinear form, which need not be symmetric.
+        a: A bilinear form, which need be neither symmetric nor coercive.
         f: A linear form, or None for no source.
         correction: The space U and the form b.
         bcs: Dirichlet conditions, with any values. A value may be a :class:`Parameter`; for an

@@ -176,7 +176,11 @@ class _Sizes:
         return N, G
 
     def _column(self, operator: Callable[[Array, bool], Array], mask: Array, start: Array) -> Array:
-        """The norms of the blocks that take one field to each, by power iteration."""
+        """The norms of the blocks that take one field to each, by power iteration.
+
+        They only choose weights, so no bound rests on them. SLEPc would take several times the
+        solves, one block at a time, and stop at a step that depends on the number of ranks.
+        """
         masks = self._fields.masks
         rows = np.tile(mask * start, (len(masks), 1))
         for step in range(_POWER_STEPS):

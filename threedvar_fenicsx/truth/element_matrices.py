@@ -4,10 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 import ufl
-from dolfinx import common, cpp, fem, graph
+from dolfinx import common, fem
 from petsc4py import PETSc
 
 from ..core.arrays import Array, Indices
+from ..distributed.cells import renumbered
 from ..distributed.parallel import total
 from ..distributed.space import Space
 
@@ -60,12 +61,7 @@ def _element_matrices(V: fem.FunctionSpace, form: ufl.Form) -> Iterator[tuple[In
         slots = np.full(len(nodes), len(cells))
         slots[cells] = np.arange(len(cells))
         numbers = (slots[:, None] * width + np.arange(width)).astype(np.int32)
-        layout = common.IndexMap(comm, (len(cells) + 1) * width)
-        links = graph.adjacencylist(numbers)._cpp_object
-        dofmap = cpp.fem.DofMap(V.dofmap.dof_layout, layout, bs, links, bs)
-        # DOLFINx has no Python constructor for a space with a given numbering.
-        parts = V.mesh._cpp_object, V.element._cpp_object, dofmap
-        broken = fem.FunctionSpace(V.mesh, V.ufl_element(), cpp.fem.FunctionSpace_float64(*parts))
+        broken = renumbered(V, numbers, common.IndexMap(comm, (len(cells) + 1) * width))
         arguments = {old: ufl.Argument(broken, old.number()) for old in form.arguments()}
         matrix = fem.assemble_matrix(fem.form(ufl.replace(form, arguments)))
         cells = cells[np.diff(matrix.indptr[::width])[: len(cells)] > 0]  # those with an integral

@@ -290,8 +290,8 @@ def _refined(
         return np.array([U.norms(x.u), Y.norms(x.y)])
 
     x, iterations = krylov.solve(loads._replace(p=system.pull(readings)), *tolerances)
+    residual = system.residual(x, loads, readings)
     for _ in range(_REFINEMENTS):
-        residual = system.residual(x, loads, readings)
         if (system.errors(residual, *inverses) <= accuracy * sizes(x) + rounding).all():
             return x, iterations
         step, more = krylov.solve(residual, *tolerances)
@@ -302,6 +302,9 @@ def _refined(
         left = system.residual(step, residual, np.zeros_like(readings))
         if (system.errors(left, *inverses) <= allowed).all():
             return x, iterations
+        # After a small step, a new residual would only bring that round-off back.
+        is_small = (sizes(step) <= _LOOSEST_ERROR * sizes(x) + rounding).all()
+        residual = left if is_small else system.residual(x, loads, readings)
     raise ConvergenceError(
         f"The fieldsplit solver did not converge to a relative error of {accuracy:.0e} in the "
         "correction. Check petsc_options, or use method='elimination'."

@@ -11,11 +11,10 @@ from ..inference.metric import NormBound, SensorNorms
 from ..inference.weighting import MOST_FOR_GRAM
 from ..model.sensors import Sensors
 from .discretisation import Discretisation
-from .spectrum import largest
+from .spectrum import largest, proved_above
 
 _BLOCK = 32  # Riesz representatives held at once
 _ROWS = 1024  # sparse rows copied at once
-_EIGENVALUE_MARGIN = 1e-3  # ten times the eigensolver's tolerance
 _BLIND = 1e-9  # the least share of a sensor's weights on free entries that is more than round-off
 _MOST_BY_HAND = 100  # in a list no longer than this, a sensor that sees nothing is a mistake
 
@@ -112,5 +111,9 @@ class Observation(Functionals):
         steps = np.flatnonzero(np.diff(np.log10(sizes[order])) > 1) + 1
         for kind in np.split(order, steps):
             sizes[kind] = sizes[kind].max()
-        square = largest(problem.riesz, lambda y: self.spread(self.read(y) / sizes**2))
-        return NormBound(sizes * square**0.5 * (1 + _EIGENVALUE_MARGIN))
+
+        def squared(y: Array) -> Array:
+            return self.spread(self.read(y) / sizes**2)
+
+        square = proved_above(problem.riesz, squared, largest(problem.riesz, squared))
+        return NormBound(sizes * square**0.5)

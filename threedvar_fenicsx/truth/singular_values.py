@@ -43,6 +43,38 @@ def _inverse_squared(solver: LinearSolver, v: Array) -> Array:
     return Y.apply(Y.product, solver.solve(Y.apply(Y.product, left)))
 
 
+def constraint_inf_sup(
+    riesz: LinearSolver, riesz_U: LinearSolver, A: PETSc.Mat, B: PETSc.Mat
+) -> float:
+    """The same for [A, −B]: the root of the lowest eigenvalue of C = AX⁻¹Aᵀ + BU⁻¹Bᵀ.
+
+    Where it fits, a saddle point whose Schur complement is C is factorised. The Lanczos method on C
+    itself takes steps in proportion to the contrast.
+    """
+    Y, U = riesz.space, riesz_U.space
+
+    def negated(p: Array) -> Array:
+        through_u = Y.apply(B, riesz_U.solve(U.apply(B, p, True)))
+        return -Y.apply(A, riesz.solve(Y.apply(A, p, True))) - through_u
+
+    if not riesz.is_exact:
+        return float((-largest(riesz, negated)) ** 0.5)
+    At, Bt, zero = A.transpose(PETSc.Mat()), B.transpose(PETSc.Mat()), Y.product.duplicate()
+    space = _joined([[zero, A, B], [At, Y.product, None], [Bt, None, U.product]], [Y, Y, U])
+    solver = LinearSolver(space, space.product, direct=True)
+
+    def inverse(p: Array) -> Array:
+        load = np.pad(Y.apply(Y.product, p), (0, Y.size + U.size))
+        return -Y.apply(Y.product, solver.solve(load, verify=False)[: Y.size])
+
+    try:
+        solver.factorise()
+        return float(largest(riesz, inverse) ** -0.5)
+    finally:
+        for handle in (solver, At, Bt, zero):
+            handle.destroy()
+
+
 def exceeds(Y: Space, matrix: PETSc.Mat, level: float, symmetric: bool) -> bool:
     """Whether β > σ, the level, is shown by Sylvester's law of inertia.
 
@@ -55,12 +87,20 @@ def exceeds(Y: Space, matrix: PETSc.Mat, level: float, symmetric: bool) -> bool:
         return below is not None and below == above
     diagonal, transposed = Y.product.copy(), matrix.transpose(PETSc.Mat())
     diagonal.scale(-level)
-    nest = PETSc.Mat().createNest([[diagonal, matrix], [transposed, diagonal]], comm=Y.comm)
+    doubled = _joined([[diagonal, matrix], [transposed, diagonal]], [Y, Y])
+    diagonal.destroy()
+    transposed.destroy()
+    return _negatives(doubled, doubled.product) == Y.dimension
+
+
+def _joined(blocks: list[list[PETSc.Mat | None]], spaces: list[Space]) -> Space:
+    """Some spaces end to end, with the matrix of these blocks in the place of a product."""
+    comm, starts = spaces[0].comm, np.cumsum([0, *(space.size for space in spaces[:-1])])
+    nest = PETSc.Mat().createNest(blocks, comm=comm)
     whole = nest.convert("aij", PETSc.Mat())
-    for part in (nest, diagonal, transposed):
-        part.destroy()
-    doubled = Space(Y.comm, whole, fixed=np.concatenate([Y.fixed, Y.fixed + Y.size]))
-    return _negatives(doubled, whole) == Y.dimension
+    nest.destroy()
+    fixed = np.concatenate([x.fixed + start for x, start in zip(spaces, starts, strict=True)])
+    return Space(comm, whole, fixed=fixed.astype(PETSc.IntType))
 
 
 def _negatives(space: Space, matrix: PETSc.Mat) -> int | None:

@@ -23,8 +23,8 @@ def singular(space: Space, matrix: PETSc.Mat, where: str) -> ValueError:
     if (component := _free_constant(space, matrix)) is not None:
         return ValueError(
             f"The form a is singular{where}: a constant is left free in component {component} "
-            "of the state. Fix it by a Dirichlet condition, if only at one point, or by a Robin "
-            "condition."
+            "of the state. Fix it by a Dirichlet condition, by a Robin condition, or by a "
+            "multiplier in a Real space: see mixed_space."
         )
     return ValueError(
         f"The form a is singular{where}. The likely cause is a resonance: keep the parameters' "

@@ -24,7 +24,7 @@ _MANY_RESTARTS, _FEW_RESTARTS = 2000, 40
 _ATTEMPTS = 60  # at a bracket, each of which widens or narrows it several times over
 _WIDER, _NARROWER = 8, 500  # after a shift that was too high, and after shift and invert
 _TRIAL_MARGIN = 0.03  # below an eigenvalue; a trial's steps grow as its inverse square root
-_NORM_MARGIN = 1e-3
+_NORM_MARGIN = 2e-3  # above an eigenvalue that is known to _ROUGH
 _NOISE = 1e-8  # the share of a squared norm below which its remainder is round-off
 
 
@@ -268,20 +268,25 @@ def rough_norm(source: LinearSolver, target: LinearSolver, matrix: PETSc.Mat) ->
 def norm_bound(
     source: LinearSolver, target: LinearSolver, matrix: PETSc.Mat, without: Array | None = None
 ) -> float:
-    """An upper bound γ on :func:`operator_norm`: γ²U − BᵀX⁻¹B passes a trial of definiteness."""
+    """An upper bound on :func:`operator_norm`, which does not rest on the eigensolver."""
     U, norm = source.space, operator_norm(source, target, matrix, without)
     if U.function_space is None or norm == 0:
         return norm
-    squared, margin = _squared(U, target, matrix, without), _NORM_MARGIN
+    return proved_above(source, _squared(U, target, matrix, without), norm**2) ** 0.5
 
-    def excess(u: Array) -> Array:
-        return U.apply(U.product, u) - squared(u) / (norm * (1 + margin)) ** 2
+
+def proved_above(riesz: LinearSolver, operator: Symmetric, estimate: float) -> float:
+    """A bound c on the largest eigenvalue, from a positive estimate: cX − T passes a trial."""
+    space, margin = riesz.space, _NORM_MARGIN
+
+    def excess(x: Array) -> Array:
+        return space.apply(space.product, x) - operator(x) / (estimate * (1 + margin))
 
     for _ in range(_ATTEMPTS):
-        if passes_trial(U, excess, lambda load: source.solve(load, verify=False), U.diagonal):
-            return norm * (1 + margin)
+        if passes_trial(space, excess, lambda x: riesz.solve(x, verify=False), space.diagonal):
+            return estimate * (1 + margin)
         margin *= _WIDER
-    raise ConvergenceError("The norm of b could not be bounded.")
+    raise ConvergenceError("The norm of an operator could not be bounded.")
 
 
 def _squared(U: Space, target: LinearSolver, matrix: PETSc.Mat, without: Array | None) -> Symmetric:

@@ -23,7 +23,7 @@ from .correction_basis import fits_densely
 from .discretisation import Discretisation
 from .full_system import TruthSystem
 from .linear import LinearSolver, SolverKind
-from .singular_values import inf_sup
+from .singular_values import constraint_inf_sup, inf_sup
 from .spectrum import Symmetric, largest, lowest_value, operator_norm
 
 # The large eigenproblems do not depend on λ or on the sensors, which users often vary.
@@ -165,8 +165,7 @@ def stability(
 
 def _of_the_forms(truth: TruthSystem, mu: Array) -> dict[str, float]:
     problem, solver = truth.problem, truth.forward.at(mu)  # which refuses a singular form
-    Y, U, riesz = problem.Y, problem.U, problem.riesz
-    A, B = problem.a.assemble(mu), problem.b.assemble(mu)
+    riesz, A, B = problem.riesz, problem.a.assemble(mu), problem.b.assemble(mu)
     S, resolution = symmetric_part(A), problem.resolution(A)
     alpha = lowest_value(riesz, S, resolution)
     alpha = 0.0 if abs(alpha) <= resolution else alpha
@@ -176,17 +175,12 @@ def _of_the_forms(truth: TruthSystem, mu: Array) -> dict[str, float]:
         gamma = max(-lowest_value(riesz, S, resolution), -alpha)
     else:
         gamma = operator_norm(riesz, riesz, A)
-
-    def negated_schur(p: Array) -> Array:
-        through_u = Y.apply(B, problem.riesz_U.solve(U.apply(B, p, True)))
-        return -Y.apply(A, riesz.solve(Y.apply(A, p, True))) - through_u
-
     return {
         "alpha_a": alpha,
         "beta_a": beta,
         "gamma_a": gamma,
         "gamma_b": operator_norm(problem.riesz_U, riesz, B),
-        "beta_B": (-largest(riesz, negated_schur)) ** 0.5,
+        "beta_B": constraint_inf_sup(riesz, problem.riesz_U, A, B),
     }
 
 

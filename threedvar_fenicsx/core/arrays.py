@@ -14,6 +14,7 @@ from scipy.linalg import blas, lapack
 type Array = NDArray[np.float64]
 type Indices = NDArray[np.integer[Any]]
 type Mask = NDArray[np.bool_]
+type Times = NDArray[np.float64 | np.datetime64 | np.timedelta64]
 #: One number, or one for each of many parameters or sets of readings.
 type Numbers = Any
 

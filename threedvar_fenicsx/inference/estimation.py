@@ -1,7 +1,7 @@
 """Parameter estimation: which cost is minimised, from where, and with which λ."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -9,17 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Array, Indices, Mask, row_norms
+from ..core.parameters import ParameterBox
 from .costs import EvidenceCost, PaperCost, Sought, Survey, in_cost_units
 from .regularisation import Tuning, choose_lam_jointly, largest_lam, setting_at
 from .response import Response
-from .search.descent import Minimum, Optimiser, descend, moved
+from .search.descent import Minimum, Optimiser, Squares, descend, moved
 from .search.minima import Effort, minima, on_edge, rivals, undetermined
 from .system import Cost, Search, Setting, System
 from .weighting import Data
 
 type AnyCost = PaperCost | EvidenceCost
 
-_UNNOTICED = 1e-7  # of the signal, where no noise says what would be noticed
+UNNOTICED = 1e-7  # of the signal, where no noise says what would be noticed
 _QUICK_DESCENTS = 1  # from screened points, for each λ that "auto" tries
 _SAME = 1e-3  # in unit coordinates
 
@@ -32,10 +33,10 @@ class Method(NamedTuple):
     optimiser: Optimiser
 
 
-class _Found(NamedTuple):
+class Found[C: Squares](NamedTuple):
     """A cost's minima, the best first, and its value for a bad fit."""
 
-    cost: AnyCost
+    cost: C
     minima: list[Minimum]
     typical: float
 
@@ -67,6 +68,31 @@ def distance_to_mode(system: System, setting: Setting) -> float:
     x = sought.x(mu)
     cost = EvidenceCost(sought, lam if lam < math.inf else largest_lam(sought.fit(x, 1.0)), 1.0)
     return math.sqrt(max(cost.cost(x) - descend(cost, x, "gauss-newton").cost, 0.0))
+
+
+def search_of[C: Squares](
+    found: Found[C],
+    name: Cost,
+    box: ParameterBox,
+    free: Indices,
+    is_open: Mask,
+    count: int | None,
+    mu_at: Callable[[Array], Array],
+) -> Search:
+    """The record of a search. ``count`` is the number of readings, if their noise is not known."""
+    best, names = found.minima[0], np.array(box.names)[free]
+    # Without noise, the misfit that remains says how much it may vary.
+    variance = 1.0 if count is None else best.cost / max(count - len(free), 1)
+    others = rivals(found.cost, found.minima, ~is_open, variance, found.typical)
+    return Search(
+        cost=name,
+        free=tuple(free.tolist()),
+        converged=best.converged,
+        on_edge=tuple(names[on_edge(best.x)].tolist()),
+        undetermined=tuple(names[is_open].tolist()),
+        rough=tuple(free[list(best.rough)].tolist()),
+        rivals=tuple(tuple(mu_at(other.x).tolist()) for other in others),
+    )
 
 
 class _Estimator:
@@ -132,33 +158,21 @@ class _Estimator:
         effort = self._effort._replace(points=max(self._effort.points, self._method.starts or 0))
         return self._sought.survey(effort.grid(len(self._start)))
 
-    def _search(self, cost: AnyCost, known: Sequence[Array] = (), most: int = 0) -> _Found:
+    def _search(self, cost: AnyCost, known: Sequence[Array] = (), most: int = 0) -> Found[AnyCost]:
         starts, typical = list(known) or [self._start], 0.0
         if self._method.starts != 1:
             screen, asked = cost.screen(self._survey), (self._method.starts or 1) - 1
             starts += list(screen.hollows(most or self._effort.descents, asked))
             typical = screen.typical
-        return _Found(cost, minima(cost, starts, self._method.optimiser, typical), typical)
+        return Found(cost, minima(cost, starts, self._method.optimiser, typical), typical)
 
-    def _setting(self, found: _Found, lam: float) -> Setting:
-        sought, best = self._sought, found.minima[0]
-        names = np.array(sought.system.box.names)[sought.free]
-        is_open = self._undetermined(found.cost, best, lam)
-        # Without noise, the misfit that remains says how much it may vary.
-        freedom = max(sought.data.metric.count - len(best.x), 1)
-        variance = 1.0 if sought.data.metric.has_noise else best.cost / freedom
-        others = rivals(found.cost, found.minima, ~is_open, variance, found.typical)
-        search = Search(
-            cost=self._method.cost,
-            free=tuple(sought.free.tolist()),
-            evaluations=sought.evaluations,
-            converged=best.converged,
-            on_edge=tuple(names[on_edge(best.x)].tolist()),
-            undetermined=tuple(names[is_open].tolist()),
-            rough=tuple(sought.free[list(best.rough)].tolist()),
-            rivals=tuple(tuple(sought.mu(other.x).tolist()) for other in others),
-        )
-        return Setting(sought.data, sought.mu(best.x), lam, search)
+    def _setting(self, found: Found[AnyCost], lam: float) -> Setting:
+        sought, metric = self._sought, self._sought.data.metric
+        is_open = self._undetermined(found.cost, found.minima[0], lam)
+        box, count = sought.system.box, None if metric.has_noise else metric.count
+        search = search_of(found, self._method.cost, box, sought.free, is_open, count, sought.mu)
+        search = replace(search, evaluations=sought.evaluations)
+        return Setting(sought.data, sought.mu(found.x), lam, search)
 
     def _undetermined(self, cost: AnyCost, best: Minimum, lam: float) -> Mask:
         """Which parameters can cross their whole range without the fit noticing."""
@@ -166,7 +180,7 @@ class _Estimator:
         if not data.metric.has_noise:
             fit, name = self._sought.fit(best.x, lam), self._method.cost
             signal = (fit.uncorrected, fit.innovation(data))
-            unnoticed = _UNNOTICED * max(row_norms(in_cost_units(s, fit, name)) for s in signal)
+            unnoticed = UNNOTICED * max(row_norms(in_cost_units(s, fit, name)) for s in signal)
         is_open = undetermined(cost, best, unnoticed)
         if cost.near(best.x) is not cost:  # λ or the noise may make up for a parameter
             ends = [[moved(best.x, i, way) for way in (1, -1)] for i in range(len(best.x))]

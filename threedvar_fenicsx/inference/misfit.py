@@ -72,6 +72,12 @@ def exceeds_noise(chi_squared: float, count: int) -> bool:
     return chi_squared > _UNIT_MISFIT * count
 
 
+def is_too_large(chi_squared: float, expected: float, count: int) -> bool:
+    """Whether a misfit is beyond chance, and beyond that of pure noise."""
+    is_unlikely = chance_of(chi_squared, expected) < _SIGNIFICANCE
+    return bool(is_unlikely) and exceeds_noise(chi_squared, count)
+
+
 def misfit_test(system: System, setting: Setting, fit: Fit[Response]) -> MisfitTest:
     """Test the misfit at a setting, whose fit is given."""
     metric, misfit = fit.metric, fit.damp(fit.innovation(setting.data))
@@ -79,7 +85,7 @@ def misfit_test(system: System, setting: Setting, fit: Fit[Response]) -> MisfitT
     freedom = fit.damping.sum() + (metric.count - len(fit.damping))
     chi_squared, expected = float(misfit @ misfit), max(float(freedom - np.sum(absorbed**2)), 0.0)
     p_value = float(chance_of(chi_squared, expected))
-    if p_value < _SIGNIFICANCE and exceeds_noise(chi_squared, metric.count):
+    if is_too_large(chi_squared, expected, metric.count):
         whole = Fit(fit.response, metric.whole, fit.lam)
         suspect = _suspect(system, setting._replace(data=setting.data.whole), whole)
         return MisfitTest(chi_squared, expected, p_value, True, system.sensors.names[suspect])

@@ -1,7 +1,7 @@
 """What every solution has, whether it comes from the truth or from the reduced model."""
 
 import warnings
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,14 +9,16 @@ import numpy as np
 
 from ..core.arrays import Array, Function
 from ..core.errors import AccuracyWarning
+from ..core.parameters import ParameterBox
 from ..core.sensor_layout import first_few
 from ..core.text import describe, numbers
 from .estimation import distance_to_mode
 from .fit import Fit
 from .misfit import MisfitTest, exceeds_noise, misfit_test
+from .outcome import Outcome
 from .residuals import WORSE_THAN_MEAN, Residual, residuals
 from .response import Response
-from .system import Setting, System
+from .system import Search, Setting, System
 from .uncertainty import Deviations
 from .weighting import MOST_FOR_GRAM
 
@@ -40,7 +42,7 @@ class Norms[T](NamedTuple):
         return numbers(self._asdict(), 3)
 
 
-class Solution(ABC):
+class Solution(Outcome):
     """A 3D-VAR solution.
 
     Attributes:
@@ -74,36 +76,6 @@ class Solution(ABC):
     def beta_T(self) -> float:
         """The inf-sup constant β_T of the sensors that work; beyond 1,000, a lower bound."""
         return self.fit.response.observability(self.setting.data.metric).beta_T
-
-    @property
-    def evaluations(self) -> int:
-        """At how many parameters the model was factorised."""
-        return self.setting.search.evaluations
-
-    @property
-    def converged(self) -> bool:
-        """Whether the search for the parameters converged."""
-        return self.setting.search.converged
-
-    @property
-    def on_edge(self) -> list[str]:
-        """The estimated parameters that sit at a limit of their range."""
-        return list(self.setting.search.on_edge)
-
-    @property
-    def undetermined(self) -> list[str]:
-        """The estimated parameters that the data cannot determine."""
-        return list(self.setting.search.undetermined)
-
-    @property
-    def alternatives(self) -> list[dict[str, float]]:
-        """The parameters at other minima that fit about as well as the estimate."""
-        return [self.system.box.named(np.array(mu)) for mu in self.setting.search.rivals]
-
-    @property
-    def estimated_noise(self) -> float | None:
-        """The noise level that the evidence found, where none was given."""
-        return self.setting.search.noise
 
     @cached_property
     def residuals(self) -> list[Residual[float, bool]]:
@@ -154,9 +126,13 @@ class Solution(ABC):
     def has_noise(self) -> bool:
         return self.setting.data.metric.has_noise
 
-    def _require_noise(self, what: str) -> None:
-        if not self.has_noise:
-            raise ValueError(f"{what} needs the noise level: pass noise= to solve or estimate.")
+    @property
+    def _search(self) -> Search:
+        return self.setting.search
+
+    @property
+    def _box(self) -> ParameterBox:
+        return self.system.box
 
     def summary(self) -> dict[str, str]:
         search, correction = self.setting.search, self.correction
@@ -183,14 +159,7 @@ class Solution(ABC):
         if self.failed:
             remains = f" (β_T = {self.beta_T:.3g} remains)" if are_few else ""
             lines["failed sensors"] = first_few(self.failed) + remains
-        if search.free:
-            verdict = "converged" if self.converged else "NOT CONVERGED"
-            lines["estimate"] = f"{verdict} after {self.evaluations} evaluations"
-            lines["on the edge"] = ", ".join(self.on_edge)
-            lines["undetermined"] = ", ".join(self.undetermined)
-            lines["SECOND MINIMUM"] = "; ".join(
-                f"{numbers(mu)} fits about as well" for mu in self.alternatives
-            )
+        lines |= self._search_lines()
         is_suspect = exceeds_noise(self.norms.misfit**2, self.setting.data.metric.count)
         if self.has_noise and (are_few or is_suspect) and self.misfit_test.too_large:
             lines["misfit"] = str(self.misfit_test)

@@ -38,6 +38,14 @@ def estimated_slopes(system: System, setting: Setting, fit: Fit[Response], cost:
     return slopes[list(search.free)]
 
 
+def posterior_shifts(slopes: Array) -> Array:
+    """Rows whose Gram matrix is the unit coordinates' covariance, from the objective's slopes.
+
+    A parameter that no sensor sees keeps the variance of its range.
+    """
+    return np.linalg.pinv(np.hstack([slopes, np.eye(len(slopes)) / _UNIFORM_VARIANCE**0.5]))
+
+
 def _beside(system: System, setting: Setting, index: int) -> tuple[float, Fit[Response]]:
     """A step of one unit coordinate into the box, and the fit there."""
     box, size = system.box, WIDE_STEP if index in setting.search.rough else _STEP
@@ -122,8 +130,7 @@ class Deviations:
         cost = "objective" if self._posterior else self._setting.search.cost
         slopes = estimated_slopes(self._system, self._setting, self._fit, cost)
         if self._posterior:
-            # A parameter that no sensor sees keeps the variance of its range.
-            return np.linalg.pinv(np.hstack([slopes, np.eye(len(slopes)) / _UNIFORM_VARIANCE**0.5]))
+            return posterior_shifts(slopes)
         return -self._fit.damp(np.linalg.pinv(slopes, rtol=FLAT).T, POWERS[cost]).T
 
     @cached_property

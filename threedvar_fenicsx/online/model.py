@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, overload
 
 import numpy as np
@@ -20,9 +20,10 @@ from ..inference.assimilator import Problem
 from ..inference.regularisation import Lam, setting_at
 from ..inference.response import Response
 from ..inference.series.chain import Dynamics, Start, follow
-from ..inference.series.error_bars import values as values_along
+from ..inference.series.chain import values as values_along
 from ..inference.series.record import Course
 from ..inference.series.requests import checked_timeline, filter_settings, per_row, schedule_of
+from ..inference.series.series_evidence import Bound
 from ..inference.series.timeline import STEADY, Shape, Timeline
 from ..inference.spans import Span, error_rows, pair_beta
 from ..inference.system import Setting
@@ -37,6 +38,7 @@ from .transient.collection import write_series
 from .transient.live import Filter
 from .transient.reduced_dynamics import ReducedDynamics
 from .transient.reduced_series import ReducedSeries
+from .transient.series_bounds import evidence_bound
 from .vtu import write_correction, write_field
 
 
@@ -340,6 +342,10 @@ class ReducedModel(Problem[ReducedSystem, ReducedSolution, ReducedSeries]):
 
     def _series(self, system: Dynamics, course: Course) -> ReducedSeries:
         return ReducedSeries(system, course)
+
+    def _evidence_bound(self, system: Dynamics) -> Bound:
+        assert isinstance(system, ReducedDynamics)
+        return partial(evidence_bound, system)
 
     def _solution(self, setting: Setting) -> ReducedSolution:
         return ReducedSolution(self.system, setting)

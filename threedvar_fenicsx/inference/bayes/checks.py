@@ -113,7 +113,7 @@ class ResidualTest(NamedTuple):
 
     Attributes:
         size: The residuals' root mean square, in standard deviations of the noise.
-        correlation: Between neighbouring sensors; NaN if they have no positions.
+        correlation: Between neighbours in space and, in a series, in time; NaN if there are none.
         too_large: Whether the size has a chance below 1%.
         correlated: Whether the correlation has.
     """
@@ -144,9 +144,14 @@ def residual_test(evidence: Evidence, cloud: Weighted, rng: np.random.Generator)
     square = max(float(np.nanmean(residuals**2)), TINY)
     too_large = bool(chdtrc(known.sum(), square * known.sum()) < _FALSE_ALARM)
     first, second = _neighbours(positions, np.flatnonzero(known.any(axis=0)))
-    if not (pairs := np.count_nonzero(known[:, first] & known[:, second])):
+    products = [(residuals[..., first] * residuals[..., second]).reshape(_RESIDUAL_DRAWS, -1)]
+    if len(known) > 1:  # in a series, a sensor's next reading is a neighbour too
+        own = (residuals[:, rows, sensor] for sensor, rows in enumerate(known.T))
+        products += [x[:, 1:] * x[:, :-1] for x in own]
+    means = np.hstack(products).mean(axis=0)
+    if not (pairs := np.count_nonzero(~np.isnan(means))):
         return ResidualTest(math.sqrt(square), math.nan, too_large, False)
-    correlation = float(np.nanmean(residuals[..., first] * residuals[..., second])) / square
+    correlation = float(np.nanmean(means)) / square
     correlated = bool(correlation * math.sqrt(pairs) > -ndtri(_FALSE_ALARM))
     return ResidualTest(math.sqrt(square), correlation, too_large, correlated)
 

@@ -5,8 +5,10 @@ from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
-from ...core.arrays import Array, Indices
-from ..system import System
+from ...core.arrays import Array, Function, Indices, Times
+from ...core.parameters import ParameterBox
+from ...core.sensor_layout import SensorLayout
+from ..system import Coverage
 from .noise_model import NoiseModel
 from .priors import Prior
 
@@ -37,6 +39,33 @@ class Normal(NamedTuple):
     variance: Array
 
 
+class InTime(NamedTuple):
+    """What is known of a series: its times, the correction's memory, and the known signals."""
+
+    times: Times
+    memory: float
+    signals: dict[str, Array]
+
+
+class Subject(Protocol):
+    """The part of a :class:`System` that a posterior needs. A series has a field for each time."""
+
+    box: ParameterBox
+    sensors: SensorLayout
+    output_names: list[str]
+    is_local: bool
+    is_first: bool
+    is_portable: bool
+    has_field_correction: bool
+    caveat: str | None
+
+    def coverage(self, mu: Array) -> dict[str, Coverage]: ...
+
+    def as_correction(self, values: Array) -> Array | Function | list[Function]: ...
+
+    def as_state(self, values: Array) -> Array | Function | list[Function]: ...
+
+
 class Evidence(Protocol):
     """The likelihood of some readings with the correction integrated out.
 
@@ -49,7 +78,10 @@ class Evidence(Protocol):
     noise: NoiseModel
 
     @property
-    def system(self) -> System: ...
+    def system(self) -> Subject: ...
+
+    @property
+    def in_time(self) -> InTime | None: ...
 
     @property
     def levels(self) -> Sequence[Prior]: ...

@@ -24,6 +24,7 @@ class Findings:
         self._evidence: Evidence | None = evidence
         self.plan, self.sampled, system = plan, sampled, evidence.system
         self.readings, self.noise = evidence.readings, evidence.noise
+        self.in_time = evidence.in_time
         self.box, self.sensors = system.box, system.sensors.portable()
         self.output_names, self.has_field = system.output_names, system.has_field_correction
         self.is_local, self.caveat = system.is_local, system.caveat

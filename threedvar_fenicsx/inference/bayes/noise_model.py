@@ -1,6 +1,6 @@
 """What users know of their noise: all, its proportions, or which sensors share a level."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -41,6 +41,17 @@ class NoiseModel(NamedTuple):
     def labels(self) -> list[str]:
         """A name for each factor."""
         return [f"noise[{group}]" for group in self.groups] or ["noise"]
+
+    def by_group(self, readings: Array) -> Iterator[Array]:
+        """The readings of each group alone, as if the other sensors had failed."""
+        for place in range(max(len(self.groups), 1)):
+            own = np.where(self.memberships == place, readings, np.nan)
+            if self.groups and np.isnan(own).all():
+                raise ValueError(
+                    f"No sensor of the noise group {self.groups[place]!r} has a reading. Put "
+                    "its sensors into another group."
+                )
+            yield own
 
     def as_noise(self, factors: Array) -> Numbers:
         """Factors as users see them: a number, a dict by group, or the given noise times it."""
@@ -109,16 +120,7 @@ class Grouped(NamedTuple):
 
     @classmethod
     def of(cls, system: System, readings: Array, noise: NoiseModel) -> "Grouped":
-        parts = []
-        for place in range(max(len(noise.groups), 1)):
-            own = np.where(noise.memberships == place, readings, np.nan)
-            if noise.groups and np.isnan(own).all():
-                raise ValueError(
-                    f"No sensor of the noise group {noise.groups[place]!r} has a reading. Put "
-                    "its sensors into another group."
-                )
-            parts.append(system.weigh(own, noise.relative))
-        return cls(parts)
+        return cls([system.weigh(own, noise.relative) for own in noise.by_group(readings)])
 
     @property
     def whole(self) -> "Grouped":

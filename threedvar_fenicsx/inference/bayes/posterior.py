@@ -8,7 +8,7 @@ from typing import overload
 
 import numpy as np
 
-from ...core.arrays import Array, Function, Numbers
+from ...core.arrays import Array, Function, Numbers, Times
 from ...core.sensor_layout import first_few
 from ...core.text import describe, numbers
 from .checks import LeaveOneOut, ResidualTest
@@ -33,20 +33,23 @@ class Statistic:
         return type(self), (self.findings, self._measure)
 
     @cached_property
-    def mu(self) -> dict[str, float]:
-        """The parameters, fixed ones included."""
-        draws, weights = self.findings.sampled.cloud
-        return self.findings.box.named(of_values(draws.mu, weights, self._measure))
+    def mu(self) -> dict[str, Numbers]:
+        """The parameters, fixed ones included; an array for a known signal."""
+        found, (draws, weights) = self.findings, self.findings.sampled.cloud
+        values: dict[str, Numbers] = found.box.named(of_values(draws.mu, weights, self._measure))
+        for name, signal in found.in_time.signals.items() if found.in_time else ():
+            values[name] = np.zeros(len(signal)) if self._measure == "std" else signal.copy()
+        return values
 
     @cached_property
-    def correction(self) -> Array | Function:
+    def correction(self) -> Array | Function | list[Function]:
         """The coefficients of the correction's expressions, or a field like the state."""
         found = self.findings
         values = found.marginals("correction").of(self._measure)
         return found.evidence.system.as_correction(values) if found.has_field else values
 
     @cached_property
-    def outputs(self) -> dict[str, float]:
+    def outputs(self) -> dict[str, Numbers]:
         """The named outputs."""
         if not (names := self.findings.output_names):
             return {}
@@ -59,7 +62,7 @@ class Statistic:
         return self.findings.marginals("readings").of(self._measure)
 
     @cached_property
-    def state(self) -> Array | Function:
+    def state(self) -> Array | Function | list[Function]:
         """The state at each node: a Function, or nodal values for a model without its space."""
         values = self.findings.marginals("state").of(self._measure)
         return self.findings.evidence.system.as_state(values)
@@ -80,11 +83,12 @@ class Statistic:
         return of_values(values, self.findings.sampled.cloud.weights, measure)
 
     def __repr__(self) -> str:
-        measure, noise = self._measure, self.noise
+        found, measure, noise = self.findings, self._measure, self.noise
+        is_listed = not (found.has_field or found.in_time)
         lines = {
-            "parameters": numbers(self.mu),
-            "correction": "" if self.findings.has_field else numbers(np.ravel(self.correction)),  # type: ignore[arg-type]
-            "outputs": numbers(self.outputs),
+            "parameters": numbers({name: x for name, x in self.mu.items() if not np.ndim(x)}),
+            "correction": numbers(np.ravel(self.correction)) if is_listed else "",  # type: ignore[arg-type]
+            "outputs": "" if found.in_time else numbers(self.outputs),
             "noise": numbers(noise if isinstance(noise, dict) else np.ravel(noise)),
             "lam": f"{self.lam:g}",
         }
@@ -95,11 +99,22 @@ class Statistic:
 class Posterior(Statistic):
     """The Bayesian answer. Its parts are means; ``noise`` and ``lam`` are medians.
 
+    For a series, correction, outputs, readings and state have a row per time.
     It can be pickled. If its model lives on a mesh, the fields are then left behind.
     """
 
     def __init__(self, findings: Findings, measure: Measure = "mean") -> None:
         super().__init__(findings, measure)
+
+    @property
+    def times(self) -> Times | None:
+        """Those of a series."""
+        return self.findings.in_time.times if self.findings.in_time else None
+
+    @property
+    def memory(self) -> float | None:
+        """That of a series' correction, as given or as chosen."""
+        return self.findings.in_time.memory if self.findings.in_time else None
 
     @cached_property
     def std(self) -> Statistic:
@@ -186,7 +201,8 @@ class Posterior(Statistic):
         """b ≥ |log L − log L_R| at every sample, with L the finite-element likelihood.
 
         Over the region that the samples cover, the two posteriors then give any interval the same
-        probability up to a factor exp(2b). For the truth it is 0.
+        probability up to a factor exp(2b). For the truth it is 0. For a series it is taken at the
+        outermost samples and at eight others.
         """
         bounds = self.findings.bounds
         return 0.0 if bounds is None else float(bounds.max())
@@ -206,12 +222,11 @@ class Posterior(Statistic):
         rows = [
             (found.box.names[i], [x.mu[found.box.names[i]] for x in three]) for i in found.plan.free
         ]
-        if not found.has_field and np.ndim(self.correction) == 1:  # type: ignore[arg-type]
+        if not (found.has_field or found.in_time):
             table = np.transpose([x.correction for x in three])[:_MOST_LINES]
             rows += [(f"correction[{i}]", row) for i, row in enumerate(table)]
-        for name in found.output_names[:_MOST_LINES]:
-            if not np.ndim(self.outputs[name]):
-                rows.append((name, [x.outputs[name] for x in three]))
+        for name in () if found.in_time else found.output_names[:_MOST_LINES]:
+            rows.append((name, [x.outputs[name] for x in three]))
         draws, weights = found.sampled.cloud
         scales = np.column_stack([draws.noise, draws.lam])
         ends = np.transpose([of_values(scales, weights, q) for q in (0.5, *_LEVELS)])
@@ -220,6 +235,8 @@ class Posterior(Statistic):
         for name, values in rows:
             lines[name + "_" * (name in lines)] = interval_text(*values)
         failed = np.isnan(found.readings).reshape(-1, len(found.sensors)).all(axis=0)
+        if found.in_time:
+            lines["time series"] = f"{len(found.readings)} rows, memory {self.memory:g}"
         checks = {
             "failed sensors": first_few([found.sensors.names[i] for i in np.flatnonzero(failed)]),
             **self.leave_one_out.summary(),

@@ -10,6 +10,7 @@ import numpy as np
 from ...core.arrays import Array, Indices
 from ...core.errors import require_count
 from ...core.parameters import ParameterBox
+from ...core.sensor_layout import PerSensor, SensorLayout
 from ..arguments import Unknowns
 from .noise_model import NoiseModel
 from .priors import Distribution, Prior, Priors, parameter_priors
@@ -47,6 +48,17 @@ class Plan(NamedTuple):
         require_count("seed", seed, 0)
         priors = parameter_priors(box, sought.free, prior)
         return cls(sought.parameters, sought.free, priors, int(samples), int(seed))
+
+
+def only_set(sensors: SensorLayout, readings: PerSensor) -> Array:
+    """The readings of a steady model."""
+    values = sensors.checked(readings)
+    if values.ndim != 1 and len(values) > 1:
+        raise ValueError(
+            f"Expected one set of {len(sensors)} readings, not {len(values)} sets. Loop over the "
+            "rows, take the mean of repeated readings, or give a timeline."
+        )
+    return values.ravel()
 
 
 def given_lam(lam: Variance) -> float | None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Array, Indices, row_norms, times
-from ...core.parameters import unit_sobol
+from ...core.parameters import ParameterBox, unit_sobol
 from ..response import Errors, Response
 from ..spectra import Patterns, Spectra, stacks
 from ..system import System
@@ -29,13 +29,13 @@ _FIELD_DRAWS = 500  # each takes a pass over the basis of the whole field
 _TABLE = 100_000  # draws times sensors in one stack
 
 
-def over_the_box(system: System, mu: Array, free: Indices, count: int = _FOR_UNITS) -> Array:
+def over_the_box(box: ParameterBox, mu: Array, free: Indices, count: int = _FOR_UNITS) -> Array:
     """Rows like ``mu``, with the free parameters at Sobol points."""
     if not len(free):
         return mu[None]
     unit, rows = np.zeros((count, len(mu))), np.tile(mu, (count, 1))
     unit[:, free] = unit_sobol(len(free), count)
-    rows[:, free] = system.box.from_unit(unit)[:, free]
+    rows[:, free] = box.from_unit(unit)[:, free]
     return rows
 
 
@@ -72,6 +72,8 @@ class SteadyEvidence:
     It integrates over λ and over one unknown noise level itself. Several levels change the SVD,
     and are left to the sampler.
     """
+
+    in_time = None
 
     def __init__(
         self,

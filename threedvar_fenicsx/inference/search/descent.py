@@ -23,7 +23,13 @@ _GAIN = 1e-9  # the least relative gain that is worth a move
 
 
 class Squares(ABC):
-    """A cost ‖residual(x)‖², for x in the unit cube."""
+    """A cost ‖residual(x)‖², for x in the unit cube.
+
+    Attributes:
+        precision: The relative gain below which a descent has converged.
+    """
+
+    precision = 1e-14
 
     @abstractmethod
     def residual(self, x: Array) -> Array: ...
@@ -142,7 +148,7 @@ def _in_trust_region(squares: Squares, start: Array, moving: Mask, method: str) 
         bounds=(_SHIFT, 1 + _SHIFT),
         method=method,
         xtol=_FINE,
-        ftol=1e-14,
+        ftol=squares.precision,
         gtol=1e-15,
         max_nfev=_MOST_STEPS[method] * (np.count_nonzero(moving) + 1),
     )

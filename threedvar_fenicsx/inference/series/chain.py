@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Literal, NamedTuple, Protocol
 
+import numpy as np
+
 from ...core.arrays import Array, Function
 from ...core.parameters import ParameterBox
 from ...core.sensor_layout import SensorLayout
@@ -54,11 +56,13 @@ class Chain(ABC):
 
     Attributes:
         corrections: The orthonormal corrections that u_k combines, in the user's terms.
+        is_complete: Whether they span all of U.
     """
 
     schedule: Schedule
     start: Start
     corrections: Array
+    is_complete: bool
 
     @abstractmethod
     def step(self, row: int) -> Step:
@@ -88,6 +92,10 @@ class Chain(ABC):
     def left_out(self, part: Part) -> Array | float:
         """The prior variance, over λ, that the rest of U adds. It is refused if it is not known."""
 
+    def aligned(self, rows: Array, other: "Chain") -> Array:
+        """Rows of corrections in the basis of a chain at other parameters, with the same norm."""
+        return rows
+
 
 class Path(NamedTuple):
     """One history of the model.
@@ -112,6 +120,22 @@ def follow(chain: Chain, c: Array, u: Array) -> Path:
     return Path(c, u, states)
 
 
+def tables(chain: Chain, part: Part) -> Iterator[Array]:
+    """The chain's table for each row, for any part but the correction."""
+    if part == "state":
+        return chain.nodal_tables()
+    return map(chain.readings if part == "readings" else chain.outputs, range(len(chain.schedule)))
+
+
+def values(chain: Chain, path: Path, part: Part) -> Array:
+    """A part's values along a path."""
+    if part == "correction":
+        return path.u @ chain.corrections
+    if part == "state":
+        return np.array(list(chain.nodal_states(path)))
+    return np.array([t[0] + x.dot(t[1:]) for x, t in zip(path.x, tables(chain, part), strict=True)])
+
+
 class Dynamics(Protocol):
     """A model with a mass, and sensors. What it shares with a :class:`System` means the same."""
 
@@ -119,6 +143,10 @@ class Dynamics(Protocol):
     sensors: SensorLayout
     output_names: list[str]
     is_local: bool
+    is_first: bool
+    is_portable: bool
+    has_field_correction: bool
+    caveat: str | None
 
     def agreed[T: tuple[object, ...]](self, check: Callable[[], T]) -> T: ...
 

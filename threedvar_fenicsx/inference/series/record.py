@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.arrays import Array, Indices
-from ..metric import DiagonalMetric, Metric, SensorMetric
+from ...core.arrays import Array, Indices, Times
+from ...core.parameters import ParameterBox
+from ..metric import Metric
 from ..system import Search
 from .chain import Chain, Dynamics, Start
-from .timeline import Schedule, Times
+from .timeline import Schedule
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,15 +20,17 @@ class Record:
     """Rows of readings. Those in which the same sensors work share a metric.
 
     Attributes:
+        readings: As they were given.
         metrics: For each row; None where no sensor works.
         whitened: The rows in their metrics' coordinates, one after the other.
         ends: Where each row ends in ``whitened``.
     """
 
+    readings: Array
+    noise: Array | None
     metrics: list[Metric | None]
     whitened: Array
     ends: Indices
-    has_noise: bool
 
     @classmethod
     def of(
@@ -50,7 +53,17 @@ class Record:
                 for row, values in zip(rows, data.whitened, strict=True):
                     metrics[row], whitened[row] = data.metric, values
         ends = np.cumsum([len(values) for values in whitened])
-        return cls(metrics, np.concatenate(whitened), ends, noise is not None)
+        return cls(readings, noise, metrics, np.concatenate(whitened), ends)
+
+    @property
+    def has_noise(self) -> bool:
+        return self.noise is not None
+
+    @property
+    def variances(self) -> Array:
+        """Those of the noise: one, or one for each sensor."""
+        assert self.noise is not None
+        return self.noise.diagonal() if self.noise.ndim == 2 else self.noise**2
 
     def place(self, row: int) -> slice:
         """Where a row stands in :attr:`whitened`, or in a misfit."""
@@ -62,14 +75,14 @@ class Record:
         return np.sqrt(np.bincount(rows, values**2, len(self.ends)))
 
     def moved(self, change: Array) -> "Record":
-        """The record for other readings."""
+        """The record for other whitened readings."""
         return replace(self, whitened=self.whitened + change)
 
     @cached_property
     def log_det(self) -> float:
         """log det Σ, for the noise of all rows."""
         counts = Counter(metric for metric in self.metrics if metric)
-        return sum(rows * _log_det(metric.whole) for metric, rows in counts.items())
+        return sum(rows * metric.whole.log_determinant for metric, rows in counts.items())
 
     @cached_property
     def count(self) -> int:
@@ -77,14 +90,20 @@ class Record:
         return sum(metric.count for metric in self.metrics if metric)
 
 
-def _log_det(metric: SensorMetric) -> float:
-    if isinstance(metric, DiagonalMetric):
-        return 2 * float(np.log(metric.deviations[metric.working]).sum())
-    return 2 * float(np.log(metric.colour(np.eye(metric.count)).diagonal()).sum())
+class Open(NamedTuple):
+    """What the evidence is to choose."""
+
+    lam: bool
+    memory: bool
+    noise: bool
 
 
 class Course(NamedTuple):
-    """What determines the solution for a series, as a :class:`Setting` does for one row."""
+    """What determines the solution for a series, as a :class:`Setting` does for one row.
+
+    Attributes:
+        level: The factor on the noise that the record holds, where that is being sought.
+    """
 
     record: Record
     times: Times
@@ -94,12 +113,25 @@ class Course(NamedTuple):
     memory: float
     search: Search = Search()
     chose_memory: bool = False
+    level: float = 1.0
 
     def chain(self, system: Dynamics) -> Chain:
         return system.chain(self.schedule, self.start, self.memory == np.inf)
 
     def at(self, free: Indices, values: Array) -> "Course":
         """The course with other values for some parameters, the same in every row."""
+        if not len(free):
+            return self
         mu = self.schedule.mu.copy()
         mu[..., free] = values
         return self._replace(schedule=replace(self.schedule, mu=mu))
+
+    def with_noise(self, system: Dynamics, relative: Array, factors: Array | float) -> "Course":
+        """For a noise in any of its forms, times one factor or one for each sensor."""
+        noise = np.asarray(relative * (np.max(factors) ** 2 if relative.ndim == 2 else factors))
+        return self._replace(record=Record.of(system, self.record.readings, noise))
+
+    def signals(self, box: ParameterBox) -> dict[str, Array]:
+        """The parameters that change with time."""
+        columns = zip(box.names, np.atleast_2d(self.schedule.mu).T, strict=True)
+        return {name: column.copy() for name, column in columns if np.ptp(column)}

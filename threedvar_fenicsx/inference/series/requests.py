@@ -11,8 +11,9 @@ from ...core.parameters import ManyValues, ParameterBox, Values
 from ...core.sensor_layout import PerSensor
 from ..arguments import measured, unknowns
 from ..regularisation import Lam
+from ..system import Cost
 from .chain import Dynamics, Start
-from .record import Course, Record
+from .record import Course, Open, Record
 from .timeline import Memory, Schedule, Timeline, as_times
 
 NO_MASS = "A timeline needs a model with a mass. Give Model(mass=...), as in rho * c * y * v * dx."
@@ -66,8 +67,12 @@ def course_of(
     mu: ManyValues | None,
     noise: PerSensor | None,
     lam: Lam,
-) -> Course:
-    """The course for a solve. λ and the memory are NaN where they are still to be chosen."""
+    cost: Cost = "misfit",
+) -> tuple[Course, Open]:
+    """The course, and what is still to be chosen. λ and the memory are then NaN.
+
+    The evidence needs a noise, so where it is used without one, it chooses that too.
+    """
     schedule = schedule_of(system, timeline, mu)
 
     def rows() -> PerSensor:
@@ -88,14 +93,12 @@ def course_of(
         )
     if given.lam == math.inf:
         raise ValueError(FINITE_LAM)
-    return Course(
-        Record.of(system, table, given.noise),
-        as_times(timeline.times),
-        schedule,
-        start,
-        math.nan if given.lam is None else given.lam,
-        math.nan if isinstance(timeline.memory, str) else timeline.memory,
-    )
+    memory = math.nan if isinstance(timeline.memory, str) else timeline.memory
+    by_evidence = given.lam is None or math.isnan(memory) or cost == "evidence"
+    wanted = Open(given.lam is None, math.isnan(memory), by_evidence and given.noise is None)
+    record = Record.of(system, table, np.array(1.0) if wanted.noise else given.noise)
+    times = as_times(timeline.times)
+    return Course(record, times, schedule, start, given.lam or math.nan, memory), wanted
 
 
 def per_row(given: object, rows: int, modes: int | None) -> list[object]:

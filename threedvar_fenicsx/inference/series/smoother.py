@@ -143,18 +143,27 @@ class Smoother:
         x = step.carried(states[..., modes + 1 :]) + (self._root * v).dot(step.drive)
         return np.concatenate([v, one, x + one * step.shift], axis=-1)
 
-    @cached_property
-    def _mean(self) -> tuple[Path, Array]:
-        modes, c = self._modes, self._first.gain[0]
-        state, w = np.concatenate([np.zeros(modes), [1.0], c]), [c]
+    def _followed(self, rng: np.random.Generator | None) -> tuple[Path, Array]:
+        """A path and its w: the mean, or a draw."""
+
+        def chosen(policy: Policy, state: Array) -> Array:
+            mean = state.dot(policy.gain)
+            return mean + rng.standard_normal(len(mean)).dot(policy.spread) if rng else mean
+
+        modes, c = self._modes, chosen(self._first, np.ones(1))
+        state, w = np.concatenate([np.zeros(modes), [1.0], c]), []
         v, x = np.empty((len(self._kept), modes)), []
         for row, policy in enumerate(self._policies()):
             if policy:
-                w.append(state.dot(policy.gain))
+                w.append(chosen(policy, state))
             state = self._advance(row, self.chain.step(row), state, w[-1] if policy else 0.0)
             v[row] = state[:modes]
             x.append(state[modes + 1 :])
-        return Path(c, self._root * v, x), np.concatenate(w)
+        return Path(c, self._root * v, x), np.array(w)
+
+    @cached_property
+    def _mean(self) -> tuple[Path, Array]:
+        return self._followed(None)
 
     @property
     def path(self) -> Path:
@@ -162,9 +171,19 @@ class Smoother:
         return self._mean[0]
 
     @property
-    def unknowns(self) -> Array:
-        """The means of c and of every w_k that acts, in one vector."""
+    def innovations(self) -> Array:
+        """The mean of each w_k that acts, as rows."""
         return self._mean[1]
+
+    def sample(self, rng: np.random.Generator) -> Path:
+        """A draw from the posterior."""
+        return self._followed(rng)[0]
+
+    @property
+    def log_evidence(self) -> float:
+        """The logarithm of the density of all readings, for a record with noise."""
+        constant = self.record.count * math.log(2 * math.pi) + self.record.log_det
+        return -(self.cost + self.log_det + constant) / 2
 
     @cached_property
     def misfit(self) -> Array:

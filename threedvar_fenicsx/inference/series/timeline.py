@@ -8,16 +8,15 @@ from numbers import Real
 from typing import Literal
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from ...core.arrays import Array, Function
+from ...core.arrays import Array, Function, Times
 from ...core.errors import require_count
 from ...core.text import describe
 
 #: A number for every unknown, a Function, or the name of a state that ``reduce`` was given.
 type Shape = float | Function | str
 type Memory = float | Literal["evidence"]
-type Times = NDArray[np.float64 | np.datetime64 | np.timedelta64]
 
 STEADY = "steady"
 #: Intervals this close, relatively, differ by the rounding of their ends, and count as one.

@@ -80,37 +80,42 @@ class Stage(ABC):
         """Take note of what the spaces have gained."""
         self.evolution = self.workshop.evolution
 
-    def worst_errors(self, trials: Trials, indices: Indices) -> Array:
-        """The largest bound at each of some trials. The ranks share the work."""
+    def worst_errors(self, trials: Trials, indices: Indices, weights: Array | float = 1.0) -> Array:
+        """The largest bound at each of some trials, with weights on the loads. Ranks share it."""
         _, size, width = self.projector.residual_a.shape
         count = max(int(_CACHE / 16 / (size + 1) / (size + width)), 1)
 
         def work(mine: Indices) -> Array:
             chunks = (trials.take(mine[i : i + count]) for i in range(0, len(mine), count))
-            return np.concatenate([self.errors(chunk).max(axis=(1, 2)) for chunk in chunks])
+            return np.concatenate([(weights * self.errors(x)).max(axis=(1, 2)) for x in chunks])
 
         return shared(self.problem.comm, work)(indices)
 
     def run(self, trials: Trials, tol: float) -> Outcome:
-        """Enrich until all trials are within ``tol``."""
+        """Enrich until all trials are within ``tol``, or for some loads at their round-off."""
         self.refresh()
-        return greedy(
-            lambda indices: self.worst_errors(trials, indices),
-            lambda index: self._enrich(trials.take(slice(index, index + 1)), tol),
+        weights = np.ones(self.errors(trials.take(slice(1))).shape[-1])
+        outcome = greedy(
+            lambda indices: self.worst_errors(trials, indices, weights),
+            lambda index: self._enrich(trials.take(slice(index, index + 1)), tol, weights),
             len(trials.mu),
             tol,
             f"Greedy for the {self.name}",
             self.problem.comm.rank == 0,
             is_dear=lambda: True,
         )
+        return outcome._replace(
+            shortfall=outcome.shortfall or (ROUNDOFF if weights.min() < 1 else None)
+        )
 
-    def _enrich(self, trial: Trials, tol: float) -> str | None:
+    def _enrich(self, trial: Trials, tol: float, weights: Array) -> str | None:
         """Add snapshots until the trial's error has fallen well.
 
-        A step's residual also stems from the steps before, so its own snapshot may not do.
+        A step's residual also stems from the steps before, so its own snapshot may not do. A load
+        that nothing helps gets a smaller weight, so that it does not stop the others.
         """
         comm, max_size = self.problem.comm, self.workshop.max_size
-        errors = comm.bcast(self.errors(trial)[0])
+        errors = weights * comm.bcast(self.errors(trial)[0])
         level = min(max(tol, min(errors.max(), 1.0) * SHARE), errors.max() / 1.01)
         loads = np.flatnonzero(errors.max(axis=0) > level)
         vectors = self.snapshots(trial, loads).reshape(len(errors) * len(loads), -1)
@@ -122,11 +127,13 @@ class Stage(ABC):
             wanted = errors[:, loads].ravel() * is_unused
             wanted = wanted if wanted.max() > level else later * is_unused
             if not (chosen := pivots(self.basis.remainder_gram(vectors), wanted, level)):
-                return ROUNDOFF
+                left = errors.max(axis=0)
+                weights[left > level] *= SHARE * tol / left[left > level]
+                return None
             is_unused[chosen] = False
             self.add(vectors[chosen[:room]])
             self.refresh()
-            errors = comm.bcast(self.errors(trial)[0])
+            errors = weights * comm.bcast(self.errors(trial)[0])
         return None
 
     def weights(self, mu: Array) -> Weights:
@@ -159,8 +166,8 @@ class Trajectories(Stage):
         slowest = self.workshop.slowest
         settled = forms.advance(inverted(forms.matrix(slowest)), loads, states, offsets, slowest)
         sizes, inverse, errors = row_norms(settled[..., :size]), inverted(forms.matrix(rate)), []
-        for _ in range(STEPS):
-            before, states = states, forms.advance(inverse, loads, states, offsets, rate)
+        for step in range(STEPS):
+            before, states = states, forms.advance(inverse, loads, states, offsets, rate, not step)
             errors.append(row_norms(riesz.defect(riesz_loads, before, states, rate)))
             sizes = np.maximum(sizes, row_norms(states[..., :size]))
         sizes[:, 0] = np.hypot(sizes[:, 0], np.abs(offsets[:, 0]) @ problem.lift_scales)

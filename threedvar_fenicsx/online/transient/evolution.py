@@ -45,13 +45,23 @@ class Forms(NamedTuple):
         return self.a[..., :size, :] + rate * self.mass[..., :size, :]
 
     def advance(
-        self, inverse: Array, loads: Array, before: Array, offsets: Array, rate: Array | float
+        self,
+        inverse: Array,
+        loads: Array,
+        before: Array,
+        offsets: Array,
+        rate: Array | float,
+        is_first: bool = False,
     ) -> Array:
-        """The rows ξ after a step that ends with these offsets, given the inverse of the matrix."""
+        """The rows ξ after a step that ends with these offsets, given the inverse of the matrix.
+
+        In the first step the offsets jump, and the defect is so large that it takes a second pass.
+        """
         size, after = inverse.shape[-1], before.copy()
         after[..., size:] = offsets
         # Solving for the change keeps the digits of a state that changes little.
-        after[..., :size] += self.defect(loads, before, after, rate) @ inverse
+        for _ in range(2 if is_first else 1):
+            after[..., :size] += self.defect(loads, before, after, rate) @ inverse
         return after
 
 

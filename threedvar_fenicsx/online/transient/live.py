@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...core.arrays import Array, Function, row_norms
+from ...core.arrays import Array, Function, Times, row_norms
 from ...core.parameters import Values
 from ...core.recent import Recent
 from ...core.sensor_layout import OneSet
@@ -24,7 +24,6 @@ from ...inference.series.requests import FilterSettings
 from ...inference.series.smoother import compressed, eliminate
 from ...inference.series.timeline import (
     Schedule,
-    Times,
     as_times,
     in_seconds,
     out_of_order,

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import linalg
 
-from ...core.arrays import Array
+from ...core.arrays import Array, combine
 from ...inference.metric import Metric
 from ...inference.series.chain import Chain, Part, Path, Start, Step
 from ..contents import Contents
@@ -34,12 +35,13 @@ class ReducedChain(Chain):
     def __init__(self, model: Contents, steps: Steps, start: Start) -> None:
         self.model, self.steps, self.start = model, steps, start
         self.schedule, self.corrections = steps.schedule, model.corrections.basis
+        self.is_complete = model.projection.is_complete
         self._size, self._modes = steps.evolution.size, steps.evolution.modes
         self.offsets = steps.offsets[:: self.schedule.substeps].copy()  # at the rows
         self.offsets[0] = start.is_steady * self.offsets[0] + start.mean
         self._kept: dict[int, Step] = {}
         self._carry: tuple[object, Array] = None, np.empty(0)  # the last, with its key
-        self._seen: dict[Metric, Table] = {}
+        self._seen = WeakKeyDictionary[Metric, Table]()  # a sampler brings ever new ones
 
     def step(self, row: int) -> Step:
         if not (step := self._kept.get(row)):
@@ -52,9 +54,10 @@ class ReducedChain(Chain):
         return self._readings(row)
 
     def seen(self, row: int, metric: Metric) -> Array:
-        if metric not in self._seen:
-            self._seen[metric] = self.table(metric.on_span[: self._size + len(self.start.mean)])
-        return self._seen[metric](row)
+        if not (table := self._seen.get(metric)):
+            on_span = metric.on_span[: self._size + len(self.start.mean)]
+            table = self._seen[metric] = self.table(on_span)
+        return table(row)
 
     def outputs(self, row: int) -> Array:
         return self._output_terms(row) @ self.output_weights[row]
@@ -64,10 +67,8 @@ class ReducedChain(Chain):
         return map(self.table(np.vstack([field.basis, field.offsets])), range(len(self.schedule)))
 
     def nodal_states(self, path: Path) -> Iterator[Array]:
-        field, table = (
-            self.model.state_field(),
-            self.table(np.eye(self._size + len(self.start.mean))),
-        )
+        field = self.model.state_field()
+        table = self.table(np.eye(self._size + len(self.start.mean)))
         for row, x in enumerate(path.x):
             inside, offsets = np.split(np.append(1, x) @ table(row), [self._size])
             yield inside @ field.basis + offsets @ field.offsets
@@ -143,29 +144,39 @@ class ModalChain(ReducedChain):
         super().__init__(model, steps, start)
         forms, size = steps.forms(0), self._size
         inertia, vectors = linalg.eigh(forms.mass[:size], forms.matrix(shift))
-        self._vectors, self._to_modes = vectors, forms.matrix(shift) @ vectors
-        self._inertia = np.maximum(inertia, 0)
-        self._shifts, self._carries, self._drives = self._all_steps(1 - shift * inertia)
+        self._vectors, rates = vectors, steps.rates[1 :: self.schedule.substeps, None]
+        gains = 1 / (1 - shift * inertia + rates * np.maximum(inertia, 0))
+        kept = rates * np.maximum(inertia, 0) * gains
+        self._shifts, self._drives = self._loads(rates, gains, kept)
+        self._carries = kept**self.schedule.substeps
+
+        # The step to row 1 starts from plain coordinates, with the initial state's own offsets.
+        carry = forms.mass @ vectors * rates[0] * gains[0] * kept[0] ** (self.schedule.substeps - 1)
+        self._kept[1] = Step(
+            self._shifts[0] + (self.offsets[0] - steps.offsets[0]) @ carry[size:],
+            np.vstack([carry[:size], start.shapes @ carry[size:]]),
+            self._drives[0],
+        )
 
     def step(self, row: int) -> Step:
         if row > 1:
             return Step(self._shifts[row - 1], self._carries[row - 1], self._drives[row - 1])
-        if row not in self._kept:
-            step = self._dense_step(1) if row else self._first_step()
-            self._kept[row] = Step(*(part @ self._to_modes for part in step)) if row else step
-        return self._kept[row]
+        return super().step(row)
 
     def _rotated(self, on_basis: Array) -> Array:
         return self._vectors.T @ on_basis
 
-    def _all_steps(self, stiffness: Array) -> tuple[Array, Array, Array]:
-        """The parts of the steps to all later rows at once, one substep after the other."""
+    def _loads(self, rates: Array, gains: Array, kept: Array) -> tuple[Array, Array]:
+        """The shifts and drives of all later rows at once, one substep after the other."""
         steps, size, substeps = self.steps, self._size, self.schedule.substeps
         terms, forms = steps.evolution.galerkin, steps.forms(0)
         a, mass, b, f = (x @ self._vectors for x in (forms.a[size:], forms.mass[size:], *terms[2:]))
-        rates = steps.rates[1::substeps, None]
-        gains = 1 / (stiffness + rates * self._inertia)
-        kept = rates * self._inertia * gains
+        if self.schedule.mu.ndim == 1:  # every substep has the same loads
+            totals = gains
+            for _ in range(substeps - 1):
+                totals = kept * totals + gains
+            source = steps.weights.f[0] @ f - steps.offsets[0] @ a
+            return totals * source, totals[:, None] * combine(steps.weights.b[0], b)
         shifts, drives = np.zeros(gains.shape), np.zeros((len(rates), self._modes, size))
         for first in range(1, substeps + 1):
             now = slice(first, None, substeps)
@@ -173,8 +184,8 @@ class ModalChain(ReducedChain):
             loads = steps.weights.f[now] @ f - offsets @ a - rates * (offsets - before) @ mass
             shifts = kept * shifts + gains * loads
             drives *= kept[:, None]
-            drives += gains[:, None] * np.tensordot(steps.weights.b[now], b, 1)
-        return shifts, kept**substeps, drives
+            drives += gains[:, None] * combine(steps.weights.b[now], b)
+        return shifts, drives
 
 
 class Table:

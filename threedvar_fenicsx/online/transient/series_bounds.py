@@ -46,12 +46,8 @@ class SeriesBounds:
     def distances(self) -> Distances:
         if self.obstacle:
             return Distances(math.inf, math.inf, math.inf)
-        system, course, smoother, pull = (
-            self._system,
-            self._course,
-            self._smoother,
-            self._pull.copy(),
-        )
+        system, course, smoother = self._system, self._course, self._smoother
+        pull = self._pull.copy()
         pull[0] *= course.start.is_steady  # a start that is given has no error
         if system.projection.has_adjoints:
             dual = sweeps.dual(system, self._steps, course, smoother, pull)
@@ -99,7 +95,8 @@ class SeriesBounds:
     @cached_property
     def log_evidence(self) -> float:
         smoother, count = self._smoother, self._course.record.count
-        rank = min(count, len(smoother.unknowns)) if self._system.projection.is_complete else count
+        unknowns = len(smoother.path.c) + smoother.innovations.size
+        rank = min(count, unknowns) if self._system.projection.is_complete else count
         bound = self.distances.log_likelihood(row_norms(smoother.misfit), rank)
         roundoff = self._system.projection.roundoff * (smoother.cost + smoother.log_det + count)
         return float(_or_infinite(np.array(bound + roundoff)))
@@ -162,10 +159,8 @@ class SeriesBounds:
             for trial in (min(GROWTH / schedule.elapsed[-1], shift), shift):
                 if ((shifted := system.alphas(points, weights, trial)) > 0).all():
                     break
-            sigma, alpha = (
-                np.where(shifted > 4 * alpha, trial, sigma),
-                np.where(shifted > 4 * alpha, shifted, alpha),
-            )
+            is_better = shifted > 4 * alpha
+            sigma, alpha = np.where(is_better, trial, sigma), np.where(is_better, shifted, alpha)
         with np.errstate(all="ignore"):
             ratios = np.where(theta[1:] == 0, 0.0, theta[1:] / theta[:-1])
         return Balance.of(steps.rates, alpha, sigma, np.append(0, ratios.max(axis=1)), steady)
@@ -175,13 +170,16 @@ class SeriesBounds:
         from scipy.optimize import nnls
 
         mass = self._system.transient.mass
-        if (
-            self._system.model.report.caveat
-        ):  # an interpolant is only near the masses that were tried
+        if self._system.caveat:  # an interpolant is only near the masses that were tried
             return True
         known = np.vstack([mass.anchors, np.diag(mass.signs)]) * mass.norms
         wanted = theta * mass.norms
         return bool(nnls(known.T, wanted)[1] <= _SAME_MASS * row_norms(wanted))
+
+
+def evidence_bound(system: ReducedDynamics, course: Course, smoother: Smoother) -> float:
+    """At least |log L − log L_R|."""
+    return SeriesBounds(system, course, smoother).log_evidence
 
 
 def _or_infinite(bounds: Array) -> Array:

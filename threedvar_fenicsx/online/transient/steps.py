@@ -80,4 +80,5 @@ class Steps:
         """Rows ξ after a step, each with its correction. Those that are no state are changes."""
         forms = self.forms(step)
         loads, offsets = forms.loads(corrections, is_state), is_state[:, None] * self.offsets[step]
-        return forms.advance(self.inverse(step), loads, before, offsets, self.rates[step])
+        inverse, rate = self.inverse(step), self.rates[step]
+        return forms.advance(inverse, loads, before, offsets, rate, is_first=step == 1)

@@ -38,8 +38,8 @@ class TruthChain(Chain):
         self.schedule, self.start, self._is_constant = schedule, start, is_constant
         self._parts, self._problem, self._stepper = parts, parts.problem, stepper
         U, seen = self._problem.U, len(parts.observation.sensors)
-        self._is_complete = U.function_space is None or U.dimension <= max(_MOST_FOR_WHOLE, seen)
-        self.basis = whole_basis(self._problem) if self._is_complete else self._active_corrections()
+        self.is_complete = U.function_space is None or U.dimension <= max(_MOST_FOR_WHOLE, seen)
+        self.basis = whole_basis(self._problem) if self.is_complete else self._active_corrections()
         self.corrections = in_user_terms(self._problem, self.basis)
         self._steps, self._readings, self._outputs = [], [], []
         for row, (step, states) in enumerate(self._sweep()):
@@ -72,7 +72,7 @@ class TruthChain(Chain):
         return (u @ self.basis for u in path.u)
 
     def left_out(self, part: Part) -> Array | float:
-        if self._is_complete or part in ("readings", "outputs"):
+        if self.is_complete or part in ("readings", "outputs"):
             return 0.0
         if part == "state" or not fits_densely(self._problem):
             raise ValueError(
@@ -80,6 +80,13 @@ class TruthChain(Chain):
                 "which are too many here. Use a coarser correction space, outputs, or std."
             )
         return np.sum(whole_basis(self._problem) ** 2, axis=0) - np.sum(self.basis**2, axis=0)
+
+    def aligned(self, rows: Array, other: Chain) -> Array:
+        assert isinstance(other, TruthChain)
+        if self.is_complete:
+            return rows
+        inside = rows @ self._problem.U.inner(self.basis, other.basis)
+        return inside * (np.linalg.norm(rows) / (np.linalg.norm(inside) or 1.0))
 
     def _sweep(self) -> Iterator[tuple[Step, Array]]:
         """For each row its step and its table of nodal values.

@@ -26,7 +26,8 @@ type Corrections = ArrayLike | fem.Function | Sequence[fem.Function] | None
 class TruthDynamics:
     """The :class:`Dynamics` of the finite-element problem. Every call is collective."""
 
-    is_local = False
+    is_local = is_portable = False
+    caveat: str | None = None
 
     def __init__(self, steady: TruthSystem) -> None:
         problem = self._problem = steady.problem
@@ -34,6 +35,7 @@ class TruthDynamics:
             raise ValueError(NO_MASS)
         self.box, self.sensors, self.output_names = steady.box, steady.sensors, steady.output_names
         self.agreed, self.weigh, self._parts = steady.agreed, steady.weigh, steady.parts
+        self.is_first, self.has_field_correction = steady.is_first, steady.has_field_correction
         self.as_correction, self.as_state = steady.as_correction, steady.as_state
         self._stepper = Stepper(problem, problem.a, problem.mass, steady.options)
         self._check = MassCheck(problem, problem.mass)

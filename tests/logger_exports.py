@@ -330,12 +330,12 @@ EXPORTS = {
     "Japanese dates": Export("日時,top,mid,base", "2025年6月17日 09:30:{s},{a},{b},{c}"),
     "names within topics": Export(
         "entity,state,changed",
-        "rig/top,{a},09:30:{s}\nrig/mid,{b},09:30:{s}\nrig/base,{c},09:30:{s}",
+        "rig/top,{a},09:30:{s}\nrig/mid,{b},09:30:{s}\nLid opened\nrig/base,{c},09:30:{s}",
         "unavailable",
     ),
     "printed tuples": Export("time,top,mid,base", "({s}, {a}, {b}, {c})"),
     "printed bytes": Export(r"b'time,top,mid,base\r\n'", r"b'{s},{a},{b},{c}\r\n'"),
-    "Python's logging": Export("", "2025-06-17 09:30:{s},120 INFO top={a} mid={b} base={c}"),
+    "Python's logging": Export("", "09:30:{s},120 INFO top={a} mid={b} base={c}\x1b[0m"),
     "numbered by hand": Export(
         "", "2025-06-17,09:30:{s},{c},{a},{b}", "ERR", options=(("columns", (4, 5, 3)),)
     ),

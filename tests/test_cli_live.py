@@ -147,7 +147,7 @@ def test_units_are_saved_printed_and_converted(run, model):
 def test_a_plot_has_real_times_gaps_and_a_scale_that_a_wild_value_leaves(run, model, monkeypatch):
     minutes = [*range(10), *range(100, 110)]
     rows = [line(f"2024-02-01 {12 + m // 60}:{m % 60:02d}", MEASURED + m % 3) for m in minutes]
-    rows[4] = line("2024-02-01 12:04", 100 * MEASURED)
+    rows[4:6] = [line(f"2024-02-01 12:0{m}", 100 * MEASURED) for m in (4, 5)]
     Path("log.csv").write_text(HEADER + "".join(rows))
     figures = []
     monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
@@ -183,6 +183,8 @@ def test_a_camera_from_an_array(run, tmp_path):
     out, _ = run("assimilate", "plate.npz", "frame.npy", *words, "--plot", "a.png")
     assert "and 23 more" in out and out.count("\n") < 40
     assert run("info", "plate.npz")[0].count("\n") < 30
+    np.savetxt("frame.csv", frame, delimiter=",")
+    assert "numpy.save" in run("assimilate", "plate.npz", "frame.csv", *words, status=2)[1]
     np.save("turned.npy", frame.T)
     assert "(20, 30)" in run("assimilate", "plate.npz", "turned.npy", *words, status=2)[1]
 

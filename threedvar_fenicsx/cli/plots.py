@@ -95,11 +95,14 @@ def _draw_images(
 ) -> None:
     sensors = task.rom.sensors
     largest = np.nanpercentile(abs(measured - fitted), _COLOURED[1])
+    # As the field beside it, the image has y upwards.
+    is_upwards = sensors.positions[-1, -1] > sensors.positions[0, -1]
     for axes, values, title, colours, limits in (
         (top, measured, "measured", "viridis", np.nanpercentile(measured, _COLOURED)),
         (below, measured - fitted, "measured − fitted", "RdBu_r", (-largest, largest)),
     ):
         image = axes.imshow(values.reshape(sensors.shape), cmap=colours, clim=limits)
+        axes.yaxis.set_inverted(not is_upwards)
         axes.figure.colorbar(image, ax=axes, label=with_unit(title, sensors))
         axes.set_ylabel("row")
     below.set_xlabel("column")

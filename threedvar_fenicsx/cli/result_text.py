@@ -123,8 +123,7 @@ def _sensor_lines(sensors: SensorLayout, measured: Array, fitted: Array) -> Iter
     yield ""
     if len(sensors) > MOST_SENSORS:
         shown = np.argsort(-abs(differences))[:_WORST_SENSORS]
-        spread = np.sqrt(np.nanmean(differences**2))
-        yield f"Of {len(sensors):,} sensors, these differ most (root mean square: {spread:.3g})."
+        yield f"Of {len(sensors):,} sensors, these differ most."
     has_own_units = any(sensors.units) and not sensors.unit
     rows = [
         [

@@ -18,7 +18,7 @@ _MOST_PANELS = 12
 _MOST_DOTS = 200  # beyond that they merge into the line
 _GAP = 5  # a step of so many usual ones breaks the line
 _WILD = 5  # a value that lies so many times the others' range from them is left off the scale
-_WILD_SHARE = 0.01  # of the values at either end, and at least one, may be wild
+_WILD_SHARE, _MOST_WILD = 0.1, 20  # of the values at either end; more are an event, to be shown
 _LEAST_FOR_WILD = 5  # values, among which one can be told from the rest
 
 
@@ -27,7 +27,7 @@ def keep_in_scale(axes: Axes, x: Array, values: Array, also: Array | None = None
     ordered = np.sort(values[np.isfinite(values)])
     if len(ordered) < _LEAST_FOR_WILD:
         return
-    ends = max(1, int(_WILD_SHARE * len(ordered)))
+    ends = int(np.clip(_WILD_SHARE * len(ordered), 1, _MOST_WILD))
     low, high = ordered[ends], ordered[-1 - ends]
     reach = _WILD * (high - low)
     above, below = values > high + reach, values < low - reach

@@ -29,6 +29,7 @@ _BYTE_ORDER_MARKS = {
 }
 _DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
 _CONTROL_BYTE = re.compile(rb"[\x01-\x08\x0e-\x19]")
+_COLOUR_CODE = re.compile(r"\x1b\[[0-9;]*m")  # for a terminal
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: [\[(][^\])]{0,30}[\])]|(?<=:\d\d) [AP]M\b)?)')
 _PADDING_AFTER_SIGN = re.compile(r"(?<=\s[-+]) +(?=\d)")
@@ -106,6 +107,8 @@ def _lines(opener: Callable[[], BinaryIO], encoding: str | None, notes: Notes) -
                 )
             if not line.isascii():
                 line = _decoded(line, number, notes)
+            if "\x1b" in line:
+                line = _COLOUR_CODE.sub("", line)
             # Loggers end a file with Ctrl-Z, or pad it with zero bytes.
             yield _Line(number, line.rstrip("\x1a") if line.strip("\0") else "", raw[-1] == "\n")
 

@@ -288,11 +288,13 @@ def _could_head(row: Record, column: int) -> bool:
     return len(texts) > 1 and not any(map(is_reading, texts))
 
 
-def no_sensor_named(grids: list[Grid], sensors: SensorNames) -> str:
+def no_sensor_named(grids: list[Grid], sensors: SensorNames, image: tuple[int, ...] = ()) -> str:
     """The refusal of a table without a layout, which shows what the table has instead."""
     start = f"No sensor is named in the first {HEAD_ROWS} rows"
     shapes = [layout for grid in grids if (layout := _numbered(grid, sensors))]
     shape = max(shapes, key=lambda s: (s.grid.separator != PAIRS, s.score), default=None)
+    if shape and len(shape.header.cells) in image:
+        return f"{start}. If the table is an image, save it with numpy.save, and give that file."
     if shape and not filled_width(shape.header.cells):
         last = max(len(shape.header.cells), len(sensors))
         first = last - len(sensors) + 1
@@ -306,13 +308,13 @@ def no_sensor_named(grids: list[Grid], sensors: SensorNames) -> str:
     if shape and is_long_header(header):
         column = next(i for i, cell in enumerate(header.cells) if keyword(cell) in SENSOR)
         cells = (row.cell(column) for row in shape.grid.head if row.line > header.line)
-        found, where = list(dict.fromkeys(cells)), f"column {column + 1}"
+        found, where = list(dict.fromkeys(filter(None, cells))), f"column {column + 1}"
     free = (c for c in found if not has_label_heading([c]) and keyword(c) not in COUNTER | {""})
     example = f"{sensors.names[0]}={next(free, 'HEADING')[:40]}"
     wanted = [str(sensors.given.get(sensor, name)) for sensor, name in enumerate(sensors.names)]
     is_foreign = not grids[0].sheet and not "".join(wanted).isascii()
     return (
-        f"{start}; {where} has {listed(found) or 'an open quotation mark'}. Use the names "
+        f"{start}; {where} has {listed(found) or 'no names'}. Use the names "
         f"{listed(wanted, most=6)}, or map them with --column (columns= in Python), "
         f"as in --column {example!r}{', or give --encoding' if is_foreign else ''}."
     )

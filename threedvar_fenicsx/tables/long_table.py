@@ -9,7 +9,7 @@ from .channels import Channels
 from .grid import Notes, Record, Records, listed, place, quoted
 from .headings import AXES, COUNTER, LABEL, REMARK, UNIT, VALUE, keyword, name_and_unit, words_of
 from .labels import Labels, find_labels
-from .layouts import Layout, sweeps
+from .layouts import Layout, is_word, sweeps
 from .numerals import NumberFormat, is_reading
 from .request import Request
 from .rows import (
@@ -17,6 +17,7 @@ from .rows import (
     holds_units,
     label_of,
     needed_width,
+    note_skipped_row,
     note_unknown_columns,
     note_unnamed_cells,
     skip_comment,
@@ -83,9 +84,17 @@ class LongTable:
                 # A title where there is no header, or the ",0" with which pandas heads a series.
                 if not self.header.line and not (name and any(map(is_reading, record.cells))):
                     continue
+            if self._is_event(record):
+                note_skipped_row(record, self._notes)
+                continue
             if not skip_cut(record, previous, self._notes):
                 yield record
             previous = record
+
+    def _is_event(self, record: Record) -> bool:
+        """Whether a row is a message that ends before the values and names no sensor."""
+        is_short = len(record.cells) <= self._value and record.has_line_end
+        return is_short and any(map(is_word, record.cells)) and not self._sensors.columns_in(record)
 
     def _sets_are_scattered(self) -> bool:
         """Whether a time comes back with other sensors, as in a table sorted by sensor."""

@@ -142,7 +142,7 @@ def _open(
     is_live = live is not None and not live.has_ended
     grids = grids_of((live or TableFile(path)).open, encoding, sheet, notes)
     if not (layout := best_layout(grids, request.sensors, notes)):
-        raise ValueError(no_sensor_named(grids, request.sensors))
+        raise ValueError(no_sensor_named(grids, request.sensors, request.shape[1:]))
     note_skipped_numbers(layout.grid, layout.header, notes)
     table: WideTable | LongTable
     if layout.sensor_column is None:

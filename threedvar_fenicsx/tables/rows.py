@@ -7,7 +7,8 @@ from typing import NamedTuple
 from ..core.arrays import Array
 from .grid import Caution, Grid, Notes, Record, filled_width, quoted
 from .headings import REMARK, STATISTIC, keyword, original_text
-from .numerals import is_comment, is_missing, is_number
+from .numerals import is_comment, is_missing, is_number, is_text
+from .times import stamp_of
 
 _TOTALS = {"total", "totals", "grand total", "sum", "summe"}
 _DIGITS = re.compile(r"[-+ ]*([0-9]*)(?:[.,]([0-9]*))?")
@@ -114,6 +115,21 @@ def note_unnamed_cells(record: Record, header: Record, unnamed: list[int], notes
     for column in (*unnamed, *range(len(header.cells), len(record.cells))):
         if record.cell(column):
             notes.collect("Column {} has no heading, and was ignored.", {column: str(column + 1)})
+
+
+def note_skipped_row(record: Record, notes: Notes) -> None:
+    start = next(filter(None, map(original_text, record.cells)), "")
+    if start.rstrip(":").casefold() in STATISTIC and any(map(is_number, record.cells)):
+        text = f"Row {record.line} ({quoted(start)}) looks like a summary, and was skipped."
+        notes.add(text, start)
+    else:
+        kind = original_text(
+            next((c for c in record.cells if is_text(c) and not stamp_of(c)), start)
+        )
+        notes.collect(
+            "Rows of units, settings or events were skipped, like {}.",
+            {kind: f"row {record.line} ({quoted(kind, most=20)})"},
+        )
 
 
 def note_skipped_numbers(grid: Grid, header: Record, notes: Notes) -> None:

@@ -7,8 +7,8 @@ from itertools import islice, takewhile
 import numpy as np
 
 from .channels import Channels
-from .grid import Notes, Record, place, quoted
-from .headings import LABEL, STATISTIC, keyword, original_text
+from .grid import Notes, Record, place
+from .headings import LABEL, keyword
 from .layouts import Layout, ends_after_readings, is_word
 from .numerals import is_comment, is_number, is_reading
 from .request import Request
@@ -16,6 +16,7 @@ from .rows import (
     Entry,
     label_of,
     needed_width,
+    note_skipped_row,
     note_unnamed_cells,
     skip_comment,
     skip_cut,
@@ -88,7 +89,7 @@ class WideTable:
                     continue
                 if record.line <= last_title or columns.is_metadata(record, previous is None):
                     (above if previous else below).append(record)
-                    self._note_metadata(record)
+                    note_skipped_row(record, notes)
                     continue
                 if skip_total(record.line, label_of(record, columns.labels.columns), notes):
                     continue
@@ -136,18 +137,6 @@ class WideTable:
         columns = WideColumns(header, self._layout.sensors, self._request, sample, self._notes)
         self.channels.note_absent(columns.found, "column")
         return columns
-
-    def _note_metadata(self, record: Record) -> None:
-        start = next(filter(None, map(original_text, record.cells)), "")
-        if start.rstrip(":").casefold() in STATISTIC and any(map(is_number, record.cells)):
-            text = f"Row {record.line} ({quoted(start)}) looks like a summary, and was skipped."
-            self._notes.add(text, start)
-        else:
-            kind = original_text(next(filter(is_word, record.cells), start))
-            self._notes.collect(
-                "Rows of units, settings or events were skipped, like {}.",
-                {kind: f"row {record.line} ({quoted(kind, most=20)})"},
-            )
 
     def _entry(self, record: Record, columns: WideColumns, units: WideUnits) -> Entry:
         line, cells, grid = record.line, record.cells, self._layout.grid

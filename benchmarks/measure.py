@@ -1,6 +1,7 @@
 """Clocks, and the table of results."""
 
 import time
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -38,8 +39,12 @@ def table_head(columns):
 HEADER = table_head(["Work", "Ours", "Baseline", "Ours ÷ baseline"])
 
 
-def section(title, header=HEADER):
-    return f"\n## {title}\n\n{header}"
+class Table(NamedTuple):
+    """Its title is a heading of the manual's page on performance. The rows may be yet to come."""
+
+    title: str
+    rows: Iterable
+    head: str = HEADER
 
 
 def within(work, ours, name, theirs, at_most):

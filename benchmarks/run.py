@@ -1,14 +1,18 @@
 """Measure every speed target beside its baseline, with one BLAS thread per rank.
 
 Prints Markdown tables, and writes them and a plot to the output folder. Keep the machine idle.
+With --update-manual, the tables that were measured replace those in docs/performance.md.
 """
 
 import argparse
 import json
 import os
+import re
+import shutil
 import subprocess
 import sys
 import tempfile
+from functools import cache
 from pathlib import Path
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
@@ -20,10 +24,28 @@ import many_terms  # noqa: E402
 import matplotlib.pyplot as plt  # noqa: E402
 import offline  # noqa: E402
 import online  # noqa: E402
-from measure import Row, duration, faster, section, table_head, table_row, timed, within  # noqa: E402
+from measure import Row, Table, duration, faster, table_head, table_row, timed, within  # noqa: E402
 from with_pymor import Competitor  # noqa: E402
 
 import threedvar_fenicsx as tdv  # noqa: E402
+
+MANUAL = Path(__file__).parents[1] / "docs" / "performance.md"
+LONG = ["million", "pymor", "truth"]  # the groups that take five minutes or more each
+MESHES = [(64, 1), (204, 1), (316, 1), (1000, 2)]  # cells per side, and ranks
+PAY_OFF = table_head(
+    [
+        "Unknowns",
+        "Ranks",
+        "L",
+        "N",
+        "Offline",
+        "Memory",
+        "Truth",
+        "Reduced",
+        "Speed-up",
+        "Break-even",
+    ]
+)
 
 
 def large(case, cells, *more, ranks=1):
@@ -33,26 +55,33 @@ def large(case, cells, *more, ranks=1):
     return json.loads(run.stdout.splitlines()[-1])
 
 
-def chain(cells, ranks=1):
+@cache
+def chain(cells, ranks):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "model.npz")
         return large("chain", cells, path, ranks=ranks) | {"rom": tdv.load(path)}
 
 
-def thermal_block(groups):
+@cache
+def thermal_block():
+    """The block, the seconds that its offline phase took, and the reduced model."""
     block = offline.ThermalBlock()
-    seconds, rom = timed(lambda: offline.whole_phase(block))
-    competitor, readings = Competitor(block.model), rom.sensors.read(block.true_state())
-    if "online" in groups:
-        yield section("Online")
-        yield from online.single_solves(rom, readings, competitor)
-        yield from online.sweep(rom, readings)
-        yield from online.batch(rom, readings)
-        yield from online.estimate(rom, readings)
-        yield from command_line.long_log(CLEAN_ENVIRONMENT)
-    if "pymor" in groups:
-        yield section("Offline, against pyMOR")
-        yield from offline.against_pymor(competitor, seconds)
+    return block, *timed(lambda: offline.whole_phase(block))
+
+
+def online_rows():
+    block, _, rom = thermal_block()
+    readings = rom.sensors.read(block.true_state())
+    yield from online.single_solves(rom, readings, Competitor(block.model))
+    yield from online.sweep(rom, readings)
+    yield from online.batch(rom, readings)
+    yield from online.estimate(rom, readings)
+    yield from command_line.long_log(CLEAN_ENVIRONMENT)
+
+
+def pymor_rows():
+    block, seconds, _ = thermal_block()
+    yield from offline.against_pymor(Competitor(block.model), seconds)
 
 
 def truth_scaling(dim, small_cells, large_cells):
@@ -65,7 +94,13 @@ def truth_scaling(dim, small_cells, large_cells):
     yield faster("The same on 2 ranks", pair["solve"], "on 1", alone["solve"], 1.3)
 
 
-def offline_scaling(base, tenfold):
+def truth_rows():
+    yield from truth_scaling(2, 316, 1000)
+    yield from truth_scaling(3, 45, 99)
+
+
+def finer_mesh_rows():
+    base, tenfold = (chain(*mesh) for mesh in MESHES[:2])
     yield within(
         "Offline phase at 10× the unknowns", tenfold["offline"], "at 1×", base["offline"], 15
     )
@@ -74,21 +109,9 @@ def offline_scaling(base, tenfold):
     yield within("Solve with bounds there, same N and sensors", fine, "at 1×", coarse, 1.25)
 
 
-def pay_off(chains, folder):
-    """The table and the plot of the speed-up against our own fastest truth solve."""
-    columns = [
-        "Unknowns",
-        "Ranks",
-        "Sensors",
-        "N",
-        "Offline",
-        "Memory",
-        "Truth",
-        "Reduced",
-        "Speed-up",
-        "Break-even",
-    ]
-    yield section("When reduction pays", table_head(columns))
+def pay_off(*meshes):
+    """The speed-up against our own fastest truth solve, for some (cells, ranks)."""
+    chains = [chain(*mesh) for mesh in meshes]
     times = online.bounded_solves([run["rom"] for run in chains])
     for run, reduced in zip(chains, times, strict=True):
         truth, rom, run["online"] = run["truth"], run["rom"], reduced
@@ -98,6 +121,18 @@ def pay_off(chains, folder):
         cells += [f"{truth / reduced:,.0f}", f"{run['offline'] / (truth - reduced):,.0f} solves"]
         yield table_row(cells)
 
+
+def million_rows(folder):
+    yield from list(pay_off(*MESHES))[2:]
+    plot_speed_up([chain(*mesh) for mesh in MESHES], folder)
+
+
+def million_memory():
+    peak = chain(*MESHES[-1])["memory"]
+    yield Row("The whole offline phase, on 2 ranks", f"{peak:.2f} GB", "", peak, at_most=7)
+
+
+def plot_speed_up(chains, folder):
     figure, axes = plt.subplots(figsize=(6, 3.8), layout="constrained")
     labels = {
         "offline": "offline phase",
@@ -122,49 +157,67 @@ def pay_off(chains, folder):
     figure.savefig(folder / "speedup.png", dpi=110)
 
 
-def report(groups, folder):
-    if {"online", "pymor"} & groups:
-        yield from thermal_block(groups)
-    if "cameras" in groups:
-        yield section("Cameras")
-        yield from cameras.rows()
-    if "terms" in groups:
-        yield section("Many terms")
-        yield from many_terms.rows()
-    if "truth" in groups:
-        yield section("The truth")
-        yield from truth_scaling(2, 316, 1000)
-        yield from truth_scaling(3, 45, 99)
-    if "scaling" in groups:
-        yield section("Finer meshes")
-        chains = [chain(cells) for cells in (64, 204)]
-        yield from offline_scaling(*chains)
-        if "million" in groups:
-            chains += [chain(316), chain(1000, ranks=2)]
-            peak = chains[-1]["memory"]
-            yield Row("Offline phase at 1e6 unknowns: memory", f"{peak:.2f} GB", "", peak, 7)
-        yield from pay_off(chains, folder)
+def tables(folder):
+    """The tables of each group. Nothing is measured until their rows are read."""
+    return {
+        "online": [Table("Online", online_rows())],
+        "cameras": [Table("Cameras", cameras.rows())],
+        "terms": [Table("Many terms", many_terms.rows())],
+        "scaling": [
+            Table("Finer meshes", finer_mesh_rows()),
+            Table("When reduction pays", pay_off(*MESHES[:2]), PAY_OFF),
+        ],
+        "million": [
+            Table("A million unknowns", million_rows(folder), PAY_OFF),
+            Table("Peak memory", million_memory()),
+        ],
+        "pymor": [Table("Against pyMOR's greedy", pymor_rows())],
+        "truth": [Table("The truth", truth_rows())],
+    }
+
+
+def update_manual(table):
+    """Replace the first table under the heading of that title."""
+    pattern = rf"(?m)(^#+ {re.escape(table.title)}\n(?:[^|#\n].*\n|\n)*)(?:\|.*\n)+"
+    text = "".join(f"{line}\n" for line in [table.head, *table.rows])
+    page, count = re.subn(pattern, lambda found: found[1] + text, MANUAL.read_text("utf-8"))
+    if count != 1:
+        print(f"{MANUAL} has no table under the heading {table.title!r}.", file=sys.stderr)
+    MANUAL.write_text(page, "utf-8")
+
+
+def measured(table, streams):
+    """The table with its rows, each of which is shown as soon as it is known."""
+
+    def shown(line):
+        for stream in streams:
+            print(line, file=stream, flush=True)
+        return line
+
+    shown(f"\n## {table.title}\n\n{table.head}")
+    return table._replace(rows=[shown(row) for row in table.rows])
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    default = ["online", "cameras", "terms", "scaling"]
-    long = ["pymor", "truth", "million"]
-    parser.add_argument("--only", nargs="+", choices=default + long, help="just these groups")
-    parser.add_argument("--large", action="store_true", help=f"add {', '.join(long)}")
+    names = list(tables(None))
+    parser.add_argument("--only", nargs="+", choices=names, help="just these groups")
+    parser.add_argument("--large", action="store_true", help=f"add {', '.join(LONG)}")
     parser.add_argument("--output", type=Path, default=Path("results/benchmarks"))
+    parser.add_argument("--update-manual", action="store_true", help="write into the manual too")
     arguments = parser.parse_args()
-    groups = set(arguments.only or default) | set(long if arguments.large else [])
-    if "million" in groups:
-        groups.add("scaling")
-    arguments.output.mkdir(parents=True, exist_ok=True)
+    chosen = set(arguments.only or set(names) - set(LONG)) | set(LONG if arguments.large else [])
+    (folder := arguments.output).mkdir(parents=True, exist_ok=True)
     rows = []
-    with (arguments.output / "tables.md").open("w", encoding="utf-8") as tables:
-        for line in report(groups, arguments.output):
-            for stream in (sys.stdout, tables):
-                print(line, file=stream, flush=True)
-            if isinstance(line, Row):
-                rows.append(line)
+    with (folder / "tables.md").open("w", encoding="utf-8") as file:
+        for name, group in tables(folder).items():
+            for planned in group if name in chosen else []:
+                table = measured(planned, [sys.stdout, file])
+                rows += [row for row in table.rows if isinstance(row, Row)]
+                if arguments.update_manual:
+                    update_manual(table)
+    if arguments.update_manual and "million" in chosen:
+        shutil.copy(folder / "speedup.png", MANUAL.parent / "figures")
     missed = [row for row in rows if not row.is_met]
     print(f"\n{len(rows) - len(missed)} of {len(rows)} rows are within their limits.")
     for row in missed:

@@ -137,6 +137,12 @@ def test_a_camera_gives_the_answer_of_bayes(camera):
             problem.solve(values, mu=MU, lam=2)
 
 
+def test_by_default_a_cameras_bound_is_far_below_its_error_bar(camera):
+    case, values, noise = camera
+    solution = tdv.reduce(case.model, case.sensors).solve(values, mu=MU, lam=1.0, noise=noise)
+    assert solution.bounds.correction < 0.01 * np.linalg.norm(solution.posterior_std.correction)
+
+
 def test_a_camera_is_certified_and_takes_no_square_matrix(camera, shared_path):
     case, values, noise = camera
     tracemalloc.start()

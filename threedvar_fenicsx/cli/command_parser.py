@@ -91,7 +91,11 @@ def _build(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help="thermal-block, rod, or a Python file")
     add("-o", "--output", type=Path, metavar="FILE", help="where to save (default: <name>.npz)")
-    add("--tol", type=float, help="the relative error bound to reach (default: 1e-5)")
+    add(
+        "--tol",
+        type=float,
+        help="the relative error bound to reach (default: 1e-5 or less)",
+    )
     add(
         "--cells",
         type=_whole_number(4),

@@ -40,7 +40,7 @@ from .mode_fields import MeshModes
 from .placement import Placement, place
 from .projector import Projector
 from .stability_factors import lower_bound
-from .worth import FEW_SENSORS, LARGE_SIZE, are_adjoints_cheap, why_it_does_not_pay
+from .worth import FEW_SENSORS, LARGE_SIZE, are_adjoints_cheap, default_tol, why_it_does_not_pay
 
 _ROUNDS = 4  # of fresh parameters that may still enrich the spaces
 # A solution's bound is some hundred times the responses', which round-off stops near 1e-9.
@@ -59,13 +59,14 @@ class Build:
         self,
         model: Model,
         sensors: Sensors | Placement,
-        tol: float,
+        tol: float | None,
         outputs: Outputs,
         training: Training,
         solver: SolverKind,
     ) -> None:
         problem = self.problem = Discretisation.of(model, solver)
-        self.model, self.sensors, self.tol, self.solver = model, sensors, tol, solver
+        self.model, self.sensors, self.solver = model, sensors, solver
+        self.tol = tol or default_tol(problem, len(sensors) if isinstance(sensors, Sensors) else 0)
         self.warnings: list[str] = []
         self.placement: PlacementReport | None = None
         # With many loads or many terms each point is dear, and fresh ones make up for fewer.
@@ -262,8 +263,7 @@ class Build:
         enrich(known._replace(readings=known.readings[:1]), self.problem.box.centre)
         show = self.problem.comm.rank == 0
         outcome = greedy_for_readings(lambda: current, enrich, known, self.training, self.tol, show)
-        fresh = self._fresh(0)
-        error = max(float(state_errors(current, known, mu).max()) for mu in fresh)
+        error = float(state_errors(current, known, self._fresh(0)).max())
         return self._finish({"state": error}, outcome.shortfall)
 
     def _condensed(self, known: KnownSets) -> Contents:

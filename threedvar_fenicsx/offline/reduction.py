@@ -18,6 +18,7 @@ from ..truth.linear import SolverKind
 from .phase import Build, GivenCoercivity, GivenCorrections, WithAdjoints
 from .placement import Placement
 from .transient.extension import Extension, InitialStates
+from .worth import USUAL_TOL
 
 logger = logging.getLogger(__name__)
 
@@ -25,7 +26,7 @@ logger = logging.getLogger(__name__)
 def reduce(
     model: Model,
     sensors: Sensors | Placement,
-    tol: float = 1e-5,
+    tol: float | None = None,
     *,
     outputs: Outputs = None,
     training: Training = None,
@@ -50,7 +51,9 @@ def reduce(
         model: The model.
         sensors: The sensors, or a :class:`Placement` to have them chosen.
         tol: The relative error bound to reach for the state's response to the source and to each
-            correction and, with ``adjoints``, for the adjoint of each sensor.
+            correction and, with ``adjoints``, for the adjoint of each sensor. By default 1e-5. For
+            L > 100 sensors, whose error bars are small, it is about 1e-4 / √L, unless U is a
+            function space, or ``adjoints=True``, ``readings`` or ``timescales`` is given.
         outputs: Linear outputs by name, each a linear form or a single sensor; or a set of sensors.
         training: A list of parameter dicts, or roughly how many points to take. By default 1,681,
             or 441 for a function space U or a non-affine a. They form a grid in up to three
@@ -94,9 +97,13 @@ def reduce(
         raise ValueError("initial goes with timescales, which make a model for time series.")
     if timescales is not None and readings is not None:
         raise ValueError("A model for given readings is steady. Drop readings, or timescales.")
+    if tol is not None:
+        tol = checked_tol(tol)
+    elif adjoints is True or readings is not None or timescales is not None:
+        tol = USUAL_TOL
 
     def prepared(model: Model) -> Build:
-        build = Build(model, sensors, checked_tol(tol), outputs, training, solver)
+        build = Build(model, sensors, tol, outputs, training, solver)
         build.prepare(coercivity, corrections, max_size, adjoints, timescales is not None)
         return build
 

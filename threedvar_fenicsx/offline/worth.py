@@ -1,4 +1,4 @@
-"""What is worth its cost: the adjoints, and the reduction itself.
+"""What is worth its cost: the adjoints, the tolerance, and the reduction itself.
 
 All is judged from sizes and not from a clock, so that the answers are the same on every run.
 """
@@ -14,10 +14,24 @@ FEW_SENSORS = 64
 #: A smaller model solves in less time than the truth's overhead, whatever its mesh.
 LARGE_SIZE = 200
 
+USUAL_TOL = 1e-5
+# With so many sensors at 1% noise, that bounds the correction to some 0.5% of its error bar.
+_SENSORS_FOR_USUAL_TOL = 100
+
 # Nanoseconds on one core, from the benchmarks. Only their ratios count.
 _PER_STORED_NUMBER, _PER_OPERATION = 0.7, 0.03
 _TRUTH_OVERHEAD, _PER_MATRIX_ENTRY, _SOLVES_PER_FACTORISATION = 1e6, 150, 20
 _SURELY = 2  # how far these estimates may be off
+
+
+def default_tol(problem: Discretisation, sensors: int) -> float:
+    """Error bars fall as the root of the number of sensors, and the bounds have to keep below them.
+
+    For a function space U it is the part outside U_R that sets the bounds, and not the tolerance.
+    """
+    if sensors <= _SENSORS_FOR_USUAL_TOL or problem.U.function_space is not None:
+        return USUAL_TOL
+    return float(f"{USUAL_TOL * (_SENSORS_FOR_USUAL_TOL / sensors) ** 0.5:.0e}")
 
 
 def are_adjoints_cheap(size: float, terms: int, sensors: int) -> bool:

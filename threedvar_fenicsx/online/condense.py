@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from ..core.arrays import TINY, Array, Indices
 from ..core.greedy import Outcome, greedy
 from ..inference.arguments import KnownSets
 from .contents import Contents
-from .coordinates import Coordinates
+from .coordinates import Coordinates, ReducedFit
 from .reduced_system import ReducedSystem
 
 #: The number of fresh parameters on which a tolerance is checked.
@@ -18,10 +19,18 @@ _NEW = 1e-10  # the least relative part of a vector outside a basis that is more
 
 
 def state_errors(system: ReducedSystem, known: KnownSets, mu: Array) -> Array:
-    """The relative bound on the state's error, for each set of readings."""
-    solutions = map(system.solve, known.settings(system, mu))
-    pairs = ((solution.bounds().state, solution.norms().state) for solution in solutions)
-    return np.array([bound / (norm or 1) if bound > TINY else 0.0 for bound, norm in pairs])
+    """The relative bound on the state's error, by set of readings and by row of parameters."""
+    sets = [system.weigh(row, known.noise) for row in known.readings]
+
+    def errors(points: Array) -> Array:
+        response = system.respond(points)
+        fit = lru_cache(1)(lambda metric: ReducedFit(response, metric, known.lam))
+        solutions = (Coordinates(fit(data.metric), data) for data in sets)
+        bounds, norms = np.stack([(s.bounds().state, s.norms().state) for s in solutions], axis=1)
+        return np.where(bounds > TINY, bounds / np.where(norms > 0, norms, 1), 0.0)
+
+    rows, step = np.atleast_2d(mu), system.projection.operator.stack_size(with_residuals=True)
+    return np.hstack([errors(rows[start : start + step]) for start in range(0, len(rows), step)])
 
 
 def greedy_for_readings(
@@ -35,7 +44,7 @@ def greedy_for_readings(
     """Add the solution for the worst parameter and readings, until all are within ``tol``."""
 
     def errors(indices: Indices) -> Array:
-        return np.array([state_errors(current(), known, mu).max() for mu in training[indices]])
+        return state_errors(current(), known, training[indices]).max(axis=0)
 
     def enrich_at(index: int) -> str | None:
         worst = int(state_errors(current(), known, training[index]).argmax())
@@ -63,7 +72,7 @@ def condensed(system: ReducedSystem, known: KnownSets, training: Array, tol: flo
             ReducedSystem(contents._replace(projection=projection.restricted(trial)))
             for trial in trials
         ]
-        best = int(np.argmin([state_errors(model, worst, mu)[0] for model in models]))
+        best = int(np.argmin([state_errors(model, worst, mu).item() for model in models]))
         basis, small = trials[best], models[best]
         return None
 
@@ -71,7 +80,7 @@ def condensed(system: ReducedSystem, known: KnownSets, training: Array, tol: flo
         return contents  # no correction and no source has any effect
     outcome = greedy_for_readings(lambda: small, enrich, known, training, tol, show=False)
     fresh = system.box.sobol(VALIDATION, seed=1)
-    error = max(float(state_errors(small, known, mu).max()) for mu in fresh)
+    error = float(state_errors(small, known, fresh).max())
     return contents._replace(
         projection=small.projection.compressed(),
         states=contents.states and contents.states.own(basis @ contents.states.basis),

@@ -1,5 +1,6 @@
 """Loggers' files as they are: layouts, dead channels, channel names and units."""
 
+import io
 import os
 import sys
 from contextlib import suppress
@@ -54,6 +55,19 @@ def test_a_live_table_gives_each_row_before_the_next_is_written(make, monkeypatc
         for expected, line in zip(export.expected(), (second, third, b""), strict=True):
             assert_allclose(next(rows).values, expected)
             sink.write(line)
+
+
+@pytest.mark.parametrize("make", ["Ahlborn", "Arduino with a line for each sensor", "Graphtec"])
+def test_a_preamble_that_arrives_slowly_is_not_taken_for_readings(make, monkeypatch):
+    lines = iter(EXPORTS[make].content().splitlines(keepends=True))
+
+    class Port(io.RawIOBase):
+        def read(self, _):
+            return next(lines, b"")
+
+    monkeypatch.setattr(sys, "stdin", SimpleNamespace(buffer=Port()))
+    rows = [row.values for row in read_readings("-", sensors())]
+    assert_allclose(rows, EXPORTS[make].expected())
 
 
 def test_random_layouts_read_back(opened):

@@ -170,11 +170,16 @@ def _is_sure(layout: Layout) -> bool:
     """Whether the first readings cannot be a list of channels or of their settings."""
     if layout.first is None:
         return False
-    if layout.sensor_column is None:
-        is_whole = max(layout.sensors.numbered.values(), default=0) < len(layout.first.cells)
-        is_labelled = has_label_heading(layout.headings().cells) and not layout.sensors.numbered
-        return is_whole and (is_labelled or not is_word(layout.first.cell(0)))
-    return is_long_header(layout.header) or len(sweeps(layout)) > 1
+    if layout.sensor_column is not None:
+        return is_long_header(layout.header) or len(sweeps(layout)) > 1
+    first, numbered = layout.first, layout.sensors.numbered
+    if numbered:
+        return max(numbered.values()) < len(first.cells) and not is_word(first.cell(0))
+    if has_label_heading(layout.headings().cells):
+        return True
+    # With few of the sensors, the next line may bring the others.
+    is_whole = 2 * layout.score > len(layout.sensors) or layout.grid.head[-1].line > first.line
+    return is_whole and not is_word(next(filter(str.strip, first.cells)))
 
 
 def _is_past_preamble(grid: Grid) -> bool:

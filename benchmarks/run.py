@@ -24,13 +24,19 @@ import many_terms  # noqa: E402
 import matplotlib.pyplot as plt  # noqa: E402
 import offline  # noqa: E402
 import online  # noqa: E402
+import series  # noqa: E402
 from measure import Row, Table, duration, faster, table_head, table_row, timed, within  # noqa: E402
 from with_pymor import Competitor  # noqa: E402
 
 import threedvar_fenicsx as tdv  # noqa: E402
 
 MANUAL = Path(__file__).parents[1] / "docs" / "performance.md"
-LONG = ["million", "pymor", "truth"]  # the groups that take five minutes or more each
+LONG = [
+    "million",
+    "pymor",
+    "truth",
+    "long-series",
+]  # the groups that take five minutes or more each
 MESHES = [(64, 1), (204, 1), (316, 1), (1000, 2)]  # cells per side, and ranks
 PAY_OFF = table_head(
     [
@@ -163,6 +169,8 @@ def tables(folder):
         "online": [Table("Online", online_rows())],
         "cameras": [Table("Cameras", cameras.rows())],
         "terms": [Table("Many terms", many_terms.rows())],
+        "series": [Table("Time series", series.rows(CLEAN_ENVIRONMENT))],
+        "long-series": [Table("Long series", series.long_rows(CLEAN_ENVIRONMENT))],
         "scaling": [
             Table("Finer meshes", finer_mesh_rows()),
             Table("When reduction pays", pay_off(*MESHES[:2]), PAY_OFF),

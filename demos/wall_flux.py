@@ -87,7 +87,7 @@ for name in ("correction", "state"):
     error, bound = getattr(errors, name).max(), getattr(fit.bounds, name).max()
     say(f"  {name}: error {error:.2e}, bound {bound:.2e}")
 
-# The same, live. A filter knows no later rows, so it sees a switch a little late.
+# The same, live. A filter knows no later rows, so it is less sure.
 live = rom.filter(mu={"h": fit.mu["h"]}, lam=fit.lam, noise=NOISE, memory=fit.memory, substeps=8)
 filtered = [
     live.update(time, row, {"water": now}).correction[0]

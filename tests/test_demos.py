@@ -18,7 +18,7 @@ NUMBER = r"-?\d+\.?\d*(?:e[-+]\d+)?"
 def run(mpirun, tmp_path):
     """Run a demo and check what all have in common. Gives its text and its ParaView file."""
 
-    def run_demo(name):
+    def run_demo(name, bounds=2, largest=0.01):
         folder = tmp_path / "new" / "results"
         command = [*mpirun(2), DEMOS / f"{name}.py", "--small", "--output", folder]
         done = subprocess.run(
@@ -28,9 +28,9 @@ def run(mpirun, tmp_path):
         assert "Warning" not in done.stderr
         assert done.stdout.count("ReducedModel") == 1  # only rank 0 prints
         pairs = np.array(re.findall(r"error (\S+), bound (\S+)", done.stdout), dtype=float)
-        assert len(pairs) == 2  # the state and one output
+        assert len(pairs) == bounds
         assert (pairs[:, 0] <= pairs[:, 1]).all()
-        assert 0 < pairs[0, 1] < 0.01
+        assert 0 < pairs[0, 1] < largest
         assert matplotlib.image.imread(folder / f"{name}.png").std() > 0.1
         return done.stdout, folder / f"{name}.vtu"
 
@@ -88,3 +88,21 @@ def test_infrared_finds_the_source_and_the_cooling(run):
     assert after("Its centre:", text)[:2] == pytest.approx([104, 43], abs=5)
     estimate, deviation, _ = after("Heat transfer:", text)
     assert abs(estimate - 12) <= 3 * deviation < 0.5
+
+
+def test_pumping_test_gives_the_published_aquifer(run):
+    text, _ = run("pumping_test", bounds=1)
+    transmissivity, deviation = after("T by estimate:", text)
+    assert transmissivity == pytest.approx(462.6, rel=0.01)
+    assert deviation == pytest.approx(11.5, rel=0.1)
+    assert after("S by estimate:", text)[0] == pytest.approx(1.779e-4, rel=0.01)
+    assert after("T by posterior:", text)[0] == pytest.approx(462.6, abs=5)
+    assert after("residuals correlate by", text)[0] > 0.5
+
+
+def test_wall_flux_follows_the_burner(run):
+    text, path = run("wall_flux", largest=1)
+    estimate, deviation, actual = after("Heat transfer:", text)
+    assert abs(estimate - actual) <= 3 * deviation < 0.05 * actual
+    assert after("rms error", text)[0] < 15 and after("covers the truth:", text)[0] >= 88
+    assert path.with_suffix(".pvd").is_file()

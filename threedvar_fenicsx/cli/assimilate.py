@@ -16,10 +16,13 @@ from . import console
 from .assimilation import Assimilation, Result, Writer
 from .noise_options import noise_files, read_noise
 from .options import check_outputs, named_values
-from .result_files import csv_writer, vtu_names, vtu_writer
+from .result_files import csv_writer, pvd_writer, vtu_names, vtu_writer
 from .result_text import text_lines
+from .series_options import is_series, tracking
+from .series_text import series_lines
 from .strict_json import json_list
 from .table_options import NoteTeller, open_readings
+from .tracking import Tracking
 
 # A file's results are printed in blocks, which is faster and lets the progress bar be seen.
 _PRINT_SECONDS, _PRINT_LINES = 0.5, 1000
@@ -31,6 +34,7 @@ _PLOT_FORMATS = ("png", "pdf", "svg")
 class _Tally:
     """What the exit code and the closing messages need."""
 
+    in_time: bool
     used: int = 0
     bad: int = 0
     first_error: str = ""
@@ -47,10 +51,10 @@ class _Tally:
             self.first_error = self.first_error or record["error"]
             return
         self.used += 1
-        self.not_converged += not record["converged"]
-        self.too_large += bool(record["misfit_test"] and record["misfit_test"]["too_large"])
-        self.worse_than_mean += record["worse_than_mean"]
-        self.caveat = self.caveat or record["caveat"]
+        self.not_converged += not record.get("converged", True)
+        self.too_large += bool(record.get("misfit_test") and record["misfit_test"]["too_large"])
+        self.worse_than_mean += record.get("worse_than_mean", False)
+        self.caveat = self.caveat or record.get("caveat")
 
     def until_interrupted(self, results: Iterable[Result]) -> Iterator[Result]:
         """The results, which end in good order at Ctrl-C."""
@@ -61,7 +65,7 @@ class _Tally:
 
     def warnings(self) -> Iterator[str]:
         def share(count: int) -> str:
-            return f" in {count} of {self.used} sets" if self.used > 1 else ""
+            return f" in {count} of {self.used} sets" if self.used > 1 and not self.in_time else ""
 
         if self.bad:
             rows = f"{self.bad} rows could not be used. The first:"
@@ -74,7 +78,8 @@ class _Tally:
         if self.too_large:
             text = f"The misfit is too large for the stated noise{share(self.too_large)}."
             chance = "Chance alone does that to one set in 1,000."
-            yield f"{text} {chance}" if self.used >= _SETS_FOR_CHANCE else text
+            are_many = self.used >= _SETS_FOR_CHANCE and not self.in_time
+            yield f"{text} {chance}" if are_many else text
         if self.worse_than_mean:
             yield f"The fit is worse than the readings' own mean{share(self.worse_than_mean)}."
         if self.caveat:
@@ -82,17 +87,22 @@ class _Tally:
 
 
 def run(arguments: Namespace) -> int:
-    files = _checked_outputs(arguments)
-    task, tally = _task(arguments), _Tally()
+    task = _task(arguments)
+    files, tally = _checked_outputs(arguments, task.in_time), _Tally(task.in_time)
     # A stream cannot be read again, so what it gave is kept however the run ends.
     is_stream = arguments.follow or arguments.readings == STANDARD_INPUT
-    table = open_readings(arguments, task.rom.sensors)
+    signals = task.signals if isinstance(task, Tracking) else []
+    table = open_readings(arguments, task.rom.sensors, signals)
     notes = NoteTeller(table.path, table.notes)
     with ExitStack() as stack:
         writers = [tally.add, *_writers(arguments, task, table, is_stream, stack)]
         if table.is_live:
             writers.append(lambda _: notes.say_new())
-        results = _written(task.results(table), writers)
+        try:
+            results = _written(task.results(table), writers)
+        finally:
+            if task.in_time:  # a note may say why the series is refused
+                notes.say_new()
         try:
             results = tally.until_interrupted(results) if is_stream else results
             _print(task, results, arguments, table.is_live, must_finish=any(files))
@@ -114,12 +124,14 @@ def run(arguments: Namespace) -> int:
     return console.INCOMPLETE if tally.bad or tally.not_converged else console.FINE
 
 
-def _checked_outputs(arguments: Namespace) -> list[Path | None]:
+def _checked_outputs(arguments: Namespace, in_time: bool) -> list[Path | None]:
     if arguments.plot and arguments.plot.suffix.lower()[1:] not in _PLOT_FORMATS:
         raise ValueError(
             f"--plot writes {', '.join(_PLOT_FORMATS)}. End {arguments.plot} in one of them."
         )
-    files = [arguments.csv, arguments.plot, *(vtu_names(arguments.vtu) if arguments.vtu else ())]
+    files = [arguments.csv, arguments.plot]
+    if arguments.vtu:
+        files += [arguments.vtu.with_suffix(".pvd")] if in_time else vtu_names(arguments.vtu)
     readings = "/dev/stdin" if arguments.readings == STANDARD_INPUT else arguments.readings
     tables = map(Path, [readings, *(text for text in arguments.column if "=" not in text)])
     check_outputs(files, [arguments.file, *tables, *noise_files(arguments)])
@@ -134,11 +146,14 @@ def _task(arguments: Namespace) -> Assimilation:
     if search and not arguments.estimate:
         raise ValueError(f"--{next(iter(search))} goes with --estimate. Add that, or leave it out.")
     box.vector(box.named(box.centre) | mu)  # which refuses unknown names and values out of range
-    if not arguments.estimate and (missing := [name for name in box.names if name not in mu]):
-        wanted = " ".join(f"--mu {name}=VALUE" for name in missing)
-        raise ValueError(f"Give {wanted}, or --estimate. The model has: {box}.")
     lam, noise = checked_lam(arguments.lam), read_noise(arguments, rom.sensors)
-    return Assimilation(rom, mu, lam or arguments.lam, noise, search)
+    task = Assimilation(rom, mu, lam or arguments.lam, noise, search)
+    if is_series(arguments, rom, not arguments.steady, "Leave out --steady."):
+        return tracking(arguments, task)
+    if not arguments.estimate and task.estimated:
+        wanted = " ".join(f"--mu {name}=VALUE" for name in task.estimated)
+        raise ValueError(f"Give {wanted}, or --estimate. The model has: {box}.")
+    return task
 
 
 def _writers(
@@ -158,7 +173,8 @@ def _writers(
             ) from error
         yield stack.enter_context(plot_writer(arguments.plot, task, table))
     if arguments.vtu:
-        yield stack.enter_context(vtu_writer(arguments.vtu, task.rom))
+        writer = pvd_writer if task.in_time else vtu_writer
+        yield stack.enter_context(writer(arguments.vtu, task.rom))
     if arguments.csv:
         yield stack.enter_context(csv_writer(arguments.csv, task, is_stream))
 
@@ -197,6 +213,8 @@ def _print(
             return
         if arguments.json:
             lines = json_list((result.record for result in counted), is_live)
+        elif isinstance(task, Tracking):
+            lines = series_lines(task, counted)
         else:
             lines = text_lines(task, counted, is_live)
         due = time.monotonic() + _PRINT_SECONDS

@@ -14,9 +14,11 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.errors import AccuracyWarning
 from ..inference.regularisation import Lam
+from ..inference.results import Norms
 from ..online.batch import SolutionBatch
 from ..online.model import ReducedModel
 from ..online.solution import ReducedSolution
+from ..online.transient.reduced_series import ReducedSeries
 from ..tables.reader import TableReader
 from ..tables.rows import Entry
 from .noise_options import Noise
@@ -31,12 +33,18 @@ class Result(NamedTuple):
 
     Attributes:
         stamp: The row's time, as the table writes it.
+        series: The whole solution of which the row is a part, if any.
     """
 
     record: ResultRecord
     stamp: str = ""
     measured: Array | None = None
     solution: Callable[[], ReducedSolution] | None = None
+    series: ReducedSeries | None = None
+
+    @property
+    def is_used(self) -> bool:
+        return "error" not in self.record
 
 
 type Writer = Callable[[Result], object]
@@ -56,6 +64,8 @@ class Assimilation:
     lam: Lam
     noise: Noise
     search: dict[str, Any]
+
+    in_time = False
 
     @property
     def estimated(self) -> list[str]:
@@ -81,9 +91,32 @@ class Assimilation:
             **{("outputs", name): name for name in self.rom.output_names},
         }
 
+    @property
+    def paths(self) -> list[Keys]:
+        """The places in a record that make the columns of a CSV file, before the readings."""
+        rom = self.rom
+        paths: list[Keys] = [("line",), ("label",), *(("mu", n) for n in rom.parameters.names)]
+        paths += [
+            ("lam",),
+            *self.quantities,
+            *(("output_bounds", name) for name in rom.output_names),
+        ]
+        if self.has_noise:
+            paths += [
+                (kind, *keys) for kind in ("std", "posterior_std") for keys in self.quantities
+            ]
+            paths += [
+                ("misfit_test", n) for n in ("chi_squared", "p_value", "too_large", "suspect")
+            ]
+        paths += [(kind, part) for kind in ("norms", "bounds") for part in Norms._fields]
+        paths += [("certified",), ("failed",), ("beta_T",)]
+        if self.estimated:
+            paths += [("converged",), ("on_edge",), ("undetermined",)]
+        return paths
+
     def results(self, table: TableReader) -> Iterator[Result]:
         """A result for each row, in order."""
-        rows = _until_unreadable(table.entries())
+        rows = until_unreadable(table.entries())
         if table.is_live:
             return self._live(rows)
         if self.estimated or self.chooses_lam:
@@ -110,15 +143,15 @@ class Assimilation:
 
     def _alone(self, row: Entry) -> Result:
         if row.values is None:
-            return _failure(row, row.error)
+            return failure(row, row.error)
         if np.isnan(row.values).all():
-            return _failure(row, f"Row {row.line}: no sensor has a reading.")
+            return failure(row, f"Row {row.line}: no sensor has a reading.")
         try:
             with np.errstate(all="ignore"):
                 solution = self._solve(row.values)
                 return _success(row, record_of(solution), lambda: solution)
         except (ValueError, ArithmeticError) as error:
-            return _failure(row, f"Row {row.line}: {error}")
+            return failure(row, f"Row {row.line}: {error}")
 
     def _together(self, rows: Sequence[Entry]) -> Iterator[Result]:
         usable = {index: row.values for index, row in enumerate(rows) if row.values is not None}
@@ -146,15 +179,15 @@ class Assimilation:
 
 def _success(row: Entry, record: ResultRecord, solution: Callable[[], ReducedSolution]) -> Result:
     if not math.isfinite(record["norms"]["state"] + record["norms"]["misfit"]):
-        return _failure(row, f"Row {row.line}: the readings are too large to compute with.")
+        return failure(row, f"Row {row.line}: the readings are too large to compute with.")
     return Result({"line": row.line, "label": row.label} | record, row.stamp, row.values, solution)
 
 
-def _failure(row: Entry, error: str | None) -> Result:
+def failure(row: Entry, error: str | None) -> Result:
     return Result({"line": row.line, "label": row.label, "error": error}, row.stamp)
 
 
-def _until_unreadable(table: Iterable[Entry]) -> Iterator[Entry]:
+def until_unreadable(table: Iterable[Entry]) -> Iterator[Entry]:
     """The rows. If the file turns unreadable on the way, those before are not lost."""
     row = None
     try:

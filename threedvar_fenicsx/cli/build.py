@@ -34,6 +34,8 @@ def _build(arguments: Namespace) -> str:
     if arguments.cells and name != "thermal-block":
         raise ValueError("--cells is for thermal-block alone. Leave it out.")
     options: dict[str, Any] = {} if tol is None else {"tol": checked_tol(tol)}
+    if arguments.timescales:
+        options["timescales"] = tuple(arguments.timescales)
     output = arguments.output or Path(f"{Path(name).stem}.npz")
     check_outputs([output], [source])
     require_fenicsx()
@@ -62,11 +64,15 @@ def _reduced(definitions: dict[str, Any], source: Path, options: dict[str, Any])
         return value
 
     if "rom" in definitions:
-        if options:
-            raise ValueError(f"{source} defines `rom`, so --tol has no effect. Give tol to reduce.")
+        for name in options:
+            raise ValueError(
+                f"{source} defines `rom`, so --{name} has no effect. Give {name} to reduce."
+            )
         return defined("rom", ReducedModel, "what reduce returns")
     model = defined("model", tdv.Model, "a Model")
     sensors = defined("sensors", (Sensors, tdv.Placement), "sensors or a Placement")
+    if timescales := options.get("timescales", definitions.get("timescales")):
+        options = options | {"timescales": timescales, "initial": definitions.get("initial")}
     return tdv.reduce(model, sensors, outputs=definitions.get("outputs"), **options)
 
 

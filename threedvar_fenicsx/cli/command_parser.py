@@ -97,6 +97,13 @@ def _build(parser: ArgumentParser) -> None:
         help="the relative error bound to reach (default: 1e-5 or less)",
     )
     add(
+        "--timescales",
+        type=float,
+        nargs=2,
+        metavar=("SHORTEST", "LONGEST"),
+        help="of a model with a mass: the shortest time step and the longest duration",
+    )
+    add(
         "--cells",
         type=_whole_number(4),
         metavar="N",
@@ -163,6 +170,42 @@ def _tables(parser: ArgumentParser, has_readings: bool) -> None:
     add("--encoding", metavar="NAME", help="such as cp1250 (default: UTF-8, else Windows-1252)")
 
 
+def _series(parser: ArgumentParser, has_readings: bool) -> None:
+    add = parser.add_argument_group("time series, for a model with timescales").add_argument
+    if has_readings:
+        add("--steady", action="store_true", help="take each row as a steady state of its own")
+        add(
+            "--signal",
+            action="append",
+            default=[],
+            metavar="NAME[=COLUMN]",
+            help="a parameter with a value in each row (default: without --estimate, all that "
+            "--mu leaves out, by their names)",
+        )
+        add(
+            "--memory",
+            metavar="TIME",
+            help="over which the correction changes: a time, 0, evidence, or inf for a constant "
+            "one (default)",
+        )
+        add(
+            "--time-unit",
+            choices=("s", "min", "h", "d", "a"),
+            help="the model's, to which dates and clock times are converted (default: s)",
+        )
+        add(
+            "--uncertain",
+            action="append",
+            default=[],
+            metavar="STATE",
+            help="a standard deviation of the initial state: a number, or a state's name",
+        )
+    else:
+        add("--interval", type=float, metavar="TIME", help="between the rows of one history")
+    add("--initial", metavar="STATE", help="a number, a state's name, or steady (default)")
+    add("--substeps", type=_whole_number(1), metavar="N", help="time steps per row (default: 1)")
+
+
 def _simulate(parser: ArgumentParser) -> None:
     add = parser.add_argument
     _saved_model(parser)
@@ -177,6 +220,7 @@ def _simulate(parser: ArgumentParser) -> None:
     add("--sets", type=_whole_number(1), default=1, metavar="N", help="how many rows (default: 1)")
     add("--seed", type=_whole_number(0), metavar="N", help="makes the noise repeatable")
     add("-o", "--output", type=Path, metavar="FILE", help="a CSV or npy file (default: print)")
+    _series(parser, has_readings=False)
     _noise(parser)
     _tables(parser, has_readings=False)
 
@@ -207,6 +251,7 @@ def _assimilate(parser: ArgumentParser) -> None:
         metavar="N",
         help="the least number of descents; 1 is a local search (default: screen the whole box)",
     )
+    _series(parser, has_readings=True)
     _noise(parser)
     _tables(parser, has_readings=True)
     results = parser.add_argument_group("results")
@@ -215,5 +260,10 @@ def _assimilate(parser: ArgumentParser) -> None:
     add("-q", "--quiet", action="store_true", help="print no table")
     add = results.add_argument
     add("--csv", type=Path, metavar="FILE", help="write a row per set")
-    add("--vtu", type=Path, metavar="FILE", help="write the fields for ParaView, a file per set")
+    add(
+        "--vtu",
+        type=Path,
+        metavar="FILE",
+        help="write the fields for ParaView: a file per set, or one .pvd for a time series",
+    )
     add("--plot", type=Path, metavar="FILE", help="draw the fit, or a time series (png, pdf, svg)")

@@ -18,7 +18,8 @@ exit codes:
 
 BUILD = """\
 A Python file defines `model` and `sensors` (sensors, or a Placement), and may
-define `outputs`. For other options of reduce, let it define `rom` instead.
+define `outputs` and, with a mass, `timescales` and `initial`. For other options
+of reduce, let it define `rom` instead.
 The file is not run as __main__, and can import the modules beside it.
 
 An earlier file of the same name stays intact until the new one is whole.
@@ -48,6 +49,9 @@ READINGS has a column per sensor and an optional column 'time' or 'label', or
 rows of 'sensor,value' or 'time,sensor,value'. A cell with text, an overflow or
 nothing is a failed sensor. A bad row is reported, and the others are still used.
 
+For a model with timescales the rows are one history. A file is smoothed: each
+result uses all rows. With - or --follow it is filtered: each uses those so far.
+
 Results keep three things apart, none of which covers a wrong model:
   noise std        the scatter over repeated measurements
   posterior std    the Bayesian posterior's spread, for a prior variance lam
@@ -58,4 +62,6 @@ examples:
   threedvar assimilate rod.npz readings.csv --estimate --lam 1e6 --noise 0.24
   threedvar assimilate rod.npz log.xlsx --estimate --lam auto --csv results.csv
   threedvar assimilate rod.npz log.dat --estimate --lam 1e6 --missing 7999 --follow
+  threedvar assimilate wall.npz log.csv --mu h=4e3 --signal water=T_in \\
+      --lam evidence --memory evidence --substeps 4 --plot flux.png
 """

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core.text import describe, numbers
 from ..loading import load
-from ..online.model import ReducedModel
+from ..online.model import ReducedModel, ReducedStability
 from . import console
 from .records import coefficient_count
 from .result_text import MOST_SENSORS, with_unit
@@ -29,8 +29,10 @@ def run(arguments: Namespace) -> int:
 def overview(title: str, rom: ReducedModel, fields: str = "") -> str:
     """The model in a few lines."""
     centre, count = _centre(rom), coefficient_count(rom)
-    stability, caveat = rom.stability(centre), _caveat(rom)
+    caveat, transient, seen = _caveat(rom), rom.system.contents.transient, ""
     where = f" at the centre ({numbers(centre, 4)})" if centre else ""
+    if stability := _stability(rom):
+        seen = f"β_T = {stability.beta_T:.4g} (truth: ≥ {stability.beta_T_lb:.4g}){where}"
     lines = {
         "parameters": str(rom.parameters),
         "sensors": with_unit(" × ".join(map(str, rom.sensors.shape)), rom.sensors),
@@ -41,7 +43,8 @@ def overview(title: str, rom: ReducedModel, fields: str = "") -> str:
         "tolerance": f"{rom.report.tol:g} asked for, {rom.report.reached:.2g} reached",
         "NOT REACHED": rom.report.shortfall or "",
         **(rom.placement.summary() if rom.placement else {}),
-        "stability": f"β_T = {stability.beta_T:.4g} (truth: ≥ {stability.beta_T_lb:.4g}){where}",
+        **(transient.summary() if transient else {}),
+        "stability": seen,
         "error bounds": f"NOT CERTIFIED: {caveat}" if caveat else "certified",
     }
     return describe(title, {label: console.printable(text) for label, text in lines.items()})
@@ -51,7 +54,16 @@ def _centre(rom: ReducedModel) -> dict[str, float]:
     return rom.parameters.named(rom.parameters.centre)
 
 
+def _stability(rom: ReducedModel) -> ReducedStability | None:
+    """None for a model without a steady state."""
+    transient = rom.system.contents.transient
+    return rom.stability(_centre(rom)) if not transient or transient.has_steady_state else None
+
+
 def _caveat(rom: ReducedModel) -> str | None:
+    transient = rom.system.contents.transient
+    if transient and (transient.model.report.caveat or not transient.has_steady_state):
+        return transient.model.report.caveat
     return rom.solve([0.0] * len(rom.sensors), mu=_centre(rom), lam=1.0, noise=1.0).caveat
 
 
@@ -72,8 +84,9 @@ def _sensor_table(rom: ReducedModel) -> list[str]:
 
 def _facts(rom: ReducedModel) -> dict[str, object]:
     centre, caveat, placement = _centre(rom), _caveat(rom), rom.placement
-    stability = rom.stability(centre)._asdict()
-    del stability["beta_T_pair"]
+    stability = found._asdict() if (found := _stability(rom)) else {}
+    stability.pop("beta_T_pair", None)
+    transient = rom.system.contents.transient
     return {
         "parameters": [limits._asdict() for limits in rom.parameters.ranges],
         "sensors": [
@@ -85,6 +98,8 @@ def _facts(rom: ReducedModel) -> dict[str, object]:
         "outputs": rom.output_names,
         "size": rom.size,
         "correction_size": rom.correction_size,
+        "timescales": rom.timescales,
+        "initial_states": transient and transient.shapes,
         "fields": rom.system.contents.states is not None,
         "report": asdict(rom.report) | {"reached": rom.report.reached},
         "placement": placement and asdict(placement) | {"beta": placement.beta},

@@ -34,7 +34,7 @@ def plot_writer(path: Path, task: Assimilation, table: TableReader) -> Iterator[
     yield series.add
     with rc_context({"text.parse_math": False}):  # a $ in a user's name is no formula
         figure = Figure(layout="constrained")
-        if series.used == 1 and series.last:
+        if series.used == 1 and series.last and not task.in_time:
             _draw_fit(figure, task, series.last)
         else:
             series.draw(figure)

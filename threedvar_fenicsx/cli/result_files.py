@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import IO
 
 from ..core.files import atomic_write, write_in_place
-from ..inference.results import Norms
 from ..online.model import ReducedModel
+from ..online.transient.collection import write_series
+from ..online.transient.reduced_series import ReducedSeries
 from ..tables.headings import spreadsheet_text
 from . import console
 from .assimilation import Assimilation, Result, Writer
@@ -35,7 +36,7 @@ def csv_writer(path: Path, task: Assimilation, row_by_row: bool) -> Iterator[Wri
         def write(result: Result) -> None:
             nonlocal stream
             pending.append(",".join(cells_of(result.record)) + "\n")
-            if stream is None and result.solution:
+            if stream is None and result.is_used:
                 opener = write_in_place if row_by_row else atomic_write
                 stream = stack.enter_context(opener(path, "w", encoding="utf-8", newline=""))
             if stream is not None:
@@ -72,18 +73,9 @@ def _cells_reader(paths: list[Keys]) -> Callable[[ResultRecord], list[str]]:
 
 def _columns(task: Assimilation) -> dict[str, Keys]:
     rom = task.rom
-    paths: list[Keys] = [("line",), ("label",), *(("mu", n) for n in rom.parameters.names)]
-    paths += [("lam",), *task.quantities, *(("output_bounds", name) for name in rom.output_names)]
-    if task.has_noise:
-        paths += [(kind, *keys) for kind in ("std", "posterior_std") for keys in task.quantities]
-        paths += [("misfit_test", n) for n in ("chi_squared", "p_value", "too_large", "suspect")]
-    paths += [(kind, part) for kind in ("norms", "bounds") for part in Norms._fields]
-    paths += [("certified",), ("failed",), ("beta_T",)]
-    if task.estimated:
-        paths += [("converged",), ("on_edge",), ("undetermined",)]
     columns = {
         ".".join(str(key + 1) if isinstance(key, int) else key for key in keys): keys
-        for keys in paths
+        for keys in task.paths
     }
     columns |= {f"readings.{name}": ("readings", i) for i, name in enumerate(rom.sensors.names)}
     return columns | {"error": ("error",)}
@@ -106,6 +98,23 @@ def vtu_names(path: Path) -> list[Path]:
     return states + [state.with_name(f"{state.stem}_correction.vtu") for state in states]
 
 
+def _require_fields(rom: ReducedModel) -> None:
+    if rom.system.contents.states is None:
+        raise ValueError("--vtu needs the model's mesh and basis. Build it again with --fields.")
+
+
+@contextmanager
+def pvd_writer(path: Path, rom: ReducedModel) -> Iterator[Writer]:
+    """Writes a time series as one collection, thinned evenly if it is long."""
+    _require_fields(rom)
+    found: set[ReducedSeries | None] = set()
+    yield lambda result: found.add(result.series)
+    for series in filter(None, found):
+        every = -(-len(series) // MAX_VTU_FILES)
+        thinned = f", with one row in {every}" if every > 1 else ""
+        console.say("note", f"The fields are in {write_series(path, series, every)}{thinned}.")
+
+
 def _numbered(path: Path, number: int) -> Path:
     return path.with_stem(f"{path.stem}_{number:04d}")
 
@@ -113,8 +122,7 @@ def _numbered(path: Path, number: int) -> Path:
 @contextmanager
 def vtu_writer(path: Path, rom: ReducedModel) -> Iterator[Writer]:
     """Writes one set to ``path``, or several to numbered files, which ParaView opens as one."""
-    if rom.system.contents.states is None:
-        raise ValueError("--vtu needs the model's mesh and basis. Build it again with --fields.")
+    _require_fields(rom)
     count, first = 0, []
 
     def write(result: Result) -> None:

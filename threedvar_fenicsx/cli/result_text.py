@@ -1,6 +1,6 @@
 """Results to read: one set in full, or many at a line each."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, islice
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ MOST_SENSORS = 60  # that are listed, which is about a screen
 _WORST_SENSORS = 10  # that stand for more than those
 _MOST_FAILED = 8  # that a remark names
 _LOOK_AHEAD = 20  # results, from which the layout is chosen
-_MOST_COEFFICIENTS = 6  # on a set's line; beyond that, the correction's norm stands for them
+MOST_COEFFICIENTS = 6  # on a set's line; beyond that, the correction's norm stands for them
 _LABEL_WIDTHS = 8, 40  # the least and the most
 _LEGEND = {
     "noise std": "the scatter over repeated measurements",
@@ -78,9 +78,9 @@ def _number(value: float | None, digits: int) -> str:
     return "-" if value is None else f"{value:.{digits}g}"
 
 
-def _legend(task: Assimilation, terms: Iterable[str]) -> Iterator[str]:
+def legend(task: Assimilation, terms: Iterable[str]) -> Iterator[str]:
     yield from (f"{term}: {_LEGEND[term]}." for term in terms)
-    if task.lam == "auto" and task.has_noise:
+    if task.lam == "auto" and task.has_noise and not task.in_time:
         yield "No error bar covers how far the chosen λ pulls the correction towards zero."
     yield "A wrong model can cause larger errors."
 
@@ -115,7 +115,7 @@ def _in_full(task: Assimilation, result: Result) -> Iterator[str]:
         if len(table) > 1:
             yield from ("", *aligned(table))
     yield from _sensor_lines(task.rom.sensors, result.measured, np.array(record["readings"]))
-    yield from ("", *_legend(task, [*spreads, "reduction bound"]))
+    yield from ("", *legend(task, [*spreads, "reduction bound"]))
 
 
 def _sensor_lines(sensors: SensorLayout, measured: Array, fitted: Array) -> Iterator[str]:
@@ -150,7 +150,7 @@ def _settings(task: Assimilation, title: str, lam: float | None) -> str:
     return printable(", ".join(filter(None, [title, numbers(task.mu), weight])))
 
 
-class _Column(NamedTuple):
+class Column(NamedTuple):
     title: str
     keys: Keys
     digits: int
@@ -160,38 +160,49 @@ class _Column(NamedTuple):
         return max(len(self.title), self.digits + 6)
 
 
-def _columns(task: Assimilation) -> Iterator[_Column]:
+def _columns(task: Assimilation) -> Iterator[Column]:
     quantities = task.quantities
     count = sum(keys[0] == "correction" for keys in quantities)
-    is_summed_up = not 0 < count <= _MOST_COEFFICIENTS
+    is_summed_up = not 0 < count <= MOST_COEFFICIENTS
     if task.chooses_lam:
-        yield _Column("lam", ("lam",), 3)
+        yield Column("lam", ("lam",), 3)
     for keys, name in quantities.items():
         if keys[0] != "correction" or not is_summed_up:
-            yield _Column(printable(name), keys, 6)
+            yield Column(printable(name), keys, 6)
             if task.has_noise:
-                yield _Column("noise std", ("std", *keys), 3)
+                yield Column("noise std", ("std", *keys), 3)
             if keys[0] == "outputs":
-                yield _Column("red. bound", ("output_bounds", keys[1]), 2)
+                yield Column("red. bound", ("output_bounds", keys[1]), 2)
     if is_summed_up:
-        yield _Column("correction norm", ("norms", "correction"), 6)
-    yield _Column("misfit", ("norms", "misfit"), 3)
+        yield Column("correction norm", ("norms", "correction"), 6)
+    yield Column("misfit", ("norms", "misfit"), 3)
     for unit in dict.fromkeys(task.rom.sensors.units):
-        yield _Column(
+        yield Column(
             printable(f"residual [{unit}]" if unit else "residual"), ("residuals", unit), 3
         )
-    yield _Column("state red. bound", ("bounds", "state"), 2)
+    yield Column("state red. bound", ("bounds", "state"), 2)
 
 
 def _series(task: Assimilation, records: Iterable[ResultRecord], label_width: int) -> Iterator[str]:
-    columns = list(_columns(task))
+    yield _settings(task, "", None if isinstance(task.lam, str) else task.lam)
+    yield from row_lines(list(_columns(task)), records, label_width, remarks)
+    terms = ["noise std", "reduction bound"] if task.has_noise else ["reduction bound"]
+    yield from ("", *legend(task, terms))
+
+
+def row_lines(
+    columns: list[Column],
+    records: Iterable[ResultRecord],
+    label_width: int,
+    remarks_of: Callable[[ResultRecord], Iterable[str]],
+) -> Iterator[str]:
+    """A header, and a line for each record."""
     label_width = label_width and int(np.clip(label_width, *_LABEL_WIDTHS))
     template = "  ".join(f"%{column.width}.{column.digits}g" for column in columns)
 
     def line(row: object, label: str, cells: str, remark: str) -> str:
         return f"{row:>6}  {label:<{label_width}}  {cells}  {remark}".rstrip()
 
-    yield _settings(task, "", None if isinstance(task.lam, str) else task.lam)
     titles = "  ".join(column.title.rjust(column.width) for column in columns)
     yield line("row", "label" if label_width else "", titles, "")
     for record in records:
@@ -200,7 +211,5 @@ def _series(task: Assimilation, records: Iterable[ResultRecord], label_width: in
         else:
             values = (entry(record, column.keys) for column in columns)
             cells = template % tuple([np.nan if value is None else value for value in values])
-            remark = "; ".join(remarks(record))
+            remark = "; ".join(remarks_of(record))
         yield line(record["line"], printable(record["label"]), cells, remark and printable(remark))
-    terms = ["noise std", "reduction bound"] if task.has_noise else ["reduction bound"]
-    yield from ("", *_legend(task, terms))

@@ -15,15 +15,24 @@ from . import console
 _NUMBERS = re.compile(r"[0-9]{1,6}(-[0-9]{1,6})?(,[0-9]{1,6}(-[0-9]{1,6})?)*")
 
 
-def open_readings(arguments: Namespace, sensors: SensorLayout) -> TableReader:
+def open_readings(
+    arguments: Namespace, sensors: SensorLayout, signals: Sequence[str] = ()
+) -> TableReader:
     ignored = [
         name
         for text in arguments.ignore
         for name in ([text] if text in sensors.names else text.split(","))
     ]
+    columns = _columns(arguments.column, [*sensors.names, *signals], arguments.encoding)
+    if named := dict(text.split("=", 1) for text in arguments.signal if "=" in text):
+        if isinstance(columns, list) and len(columns) != len(sensors):
+            raise ValueError(f"--column lists {len(columns)} columns for {len(sensors)} sensors.")
+        pairs = zip(sensors.names, columns, strict=True) if isinstance(columns, list) else columns
+        columns = dict(pairs or {}) | {name.strip(): column for name, column in named.items()}  # type: ignore[arg-type]
     request = Request(
         sensors,
-        columns=_columns(arguments.column, sensors.names, arguments.encoding),
+        columns=columns,
+        signals=signals,
         missing=[code for text in arguments.missing for code in text.split(",")],
         ignore=ignored,
         file_unit=arguments.file_unit,

@@ -22,7 +22,7 @@ from .smoother import Smoother
 
 #: The rows that one part may take, over all of its draws; and the limits on those draws. The
 #: least leave an error of 0.16 times what the parameters and scales add to a spread.
-_MOST_ROWS, _DRAWS = 20_000, (40, 400)
+_MOST_ROWS, _DRAWS = 20_000, (40, 200)
 _CERTIFIED = 8  # draws that get a bound, beside the outermost; each costs ten times a solve
 
 

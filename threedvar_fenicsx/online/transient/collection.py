@@ -1,6 +1,7 @@
 """A series for ParaView: a file for each time, and a collection that lists them."""
 
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -14,18 +15,22 @@ from .reduced_chain import ReducedChain
 from .reduced_series import ReducedSeries
 
 
-def write_series(path: FilePath, series: ReducedSeries) -> Path:
-    """Write ``<name>.pvd``, with its files in the folder ``<name>_times``. Collective on a mesh."""
+def write_series(path: FilePath, series: ReducedSeries, every: int = 1) -> Path:
+    """Write ``<name>.pvd``, with its files in the folder ``<name>_times``. Collective on a mesh.
+
+    Of ``every`` rows, one is written.
+    """
     path, system = Path(path).with_suffix(".pvd"), series.system
     field, folder = system.model.state_field(), path.with_name(f"{path.stem}_times")
     drawn = system.model._replace(modes=system.contents.modes)
     field.once(lambda: folder.mkdir(exist_ok=True))
     frames = [folder / f"{row:0{len(str(len(series) - 1))}}.vtu" for row in range(len(series))]
-    for frame, values, u in zip(frames, _point_data(series), series.path.u, strict=True):
+    rows = zip(frames, _point_data(series), series.path.u, strict=True)
+    for frame, values, u in islice(rows, 0, None, every):
         write_field(frame, field, values)
         write_correction(frame, drawn, u)
     times = series.times if series.times.dtype.kind == "f" else series.course.schedule.elapsed
-    field.once(lambda: _write_collection(path, frames, np.asarray(times, dtype=float)))
+    field.once(lambda: _write_collection(path, frames[::every], np.asarray(times[::every], float)))
     return path
 
 

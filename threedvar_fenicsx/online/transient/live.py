@@ -108,6 +108,11 @@ class LatestSolution(AtOneTime):
         self.has_noise, self._belief = has_noise, belief
 
     @property
+    def correction_norm(self) -> float:
+        """In U."""
+        return float(row_norms(self._belief.mean[: self.system.evolution.modes]))
+
+    @property
     def log_evidence(self) -> float:
         """The logarithm of the density of all readings so far. Needs ``noise``."""
         self._require_noise("log_evidence")

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import ufl
 import zoo
-from basix.ufl import element, real_element
+from basix.ufl import element, mixed_element, real_element
 from checks import assert_bounded
 from dense import Dense
 from dolfinx import mesh
@@ -223,6 +223,21 @@ def test_multigrid_is_not_used_on_a_saddle_point():
 
 
 @pytest.mark.mpi
+def test_seepage_through_rock_in_si_units_is_not_taken_for_singular():
+    msh = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+    parts = [element("RT", "triangle", 1), element("DG", "triangle", 0)]
+    V, y, v, x = zoo.symbols(msh, mixed_element(parts))
+    (flux, head), (w, r) = ufl.split(y), ufl.split(v)
+    k = tdv.Parameter(msh, "k", 1e-17, 1e-15, log=True)
+    a = (1e-3 / k * ufl.inner(flux, w) - head * ufl.div(w) - ufl.div(flux) * r) * ufl.dx
+    well = tdv.Correction([1.0], b=lambda u, v: u * v[2] * ufl.dx, product=zoo.over(ufl.dx))
+    model = tdv.Model(a=a, f=-1e-7 * x[0] * r * ufl.dx, correction=well)
+    sensors = tdv.PointSensors(V, zoo.POINTS[:2], component=2)
+    rom, truth = tdv.reduce(model, sensors, training=9), tdv.TruthProblem(model, sensors)
+    _, solution = assert_bounded(rom, truth, [1e5, 2e5], mu={"k": 3e-16}, lam=1e-14, noise=1e3)
+    assert solution.certified and solution.bounds.state < 1e-4 * solution.norms.state
+
+
 def test_the_pressure_of_an_enclosed_flow_is_named_as_free():
     case = zoo.brinkman(MPI.COMM_WORLD)
     case.bcs = [zoo.held_part(case.V, 0, zoo.boundary(case.V.mesh))]

@@ -93,6 +93,20 @@ class Space:
         return diagonal_of(self.product)
 
     @cached_property
+    def unit_entries(self) -> Array:
+        """For each entry, the value that has norm 1; zero for a fixed one that has no norm."""
+        return np.where(self.diagonal > 0, self.diagonal, np.inf) ** -0.5
+
+    def row_sizes(self, matrix: PETSc.Mat) -> Array:
+        """Σ_j |A_ij| s_j / s_i for the ``unit_entries`` s: row sums in which units drop out.
+
+        For a symmetric |A| these d give |x|ᵀ|A||x| ≤ Σ d_i x_i², by Schur's test.
+        """
+        sums = row_sums(in_units := scaled(matrix, self.unit_entries, self.unit_entries))
+        in_units.destroy()
+        return sums * self.diagonal
+
+    @cached_property
     def scramble(self) -> Array:
         """A vector with no symmetry, which does not depend on the number of ranks.
 
@@ -182,9 +196,9 @@ def is_symmetric(matrix: PETSc.Mat, space: Space, beside: Array | float = 0.0) -
     return bool(space.comm.allreduce(is_small.all(), op=MPI.LAND))
 
 
-def asymmetry(matrix: PETSc.Mat, space: Space) -> Array:
-    """Roughly the size of each owned row of A − Aᵀ."""
-    probe = space.scramble
+def asymmetry(matrix: PETSc.Mat, space: Space, units: Array | float = 1.0) -> Array:
+    """Roughly the size of each owned row of A − Aᵀ, with its columns times ``units``."""
+    probe = space.scramble * units
     return np.abs(space.apply(matrix, probe) - space.apply(matrix, probe, transpose=True))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.arrays import EPS, Array
 from ..distributed.parallel import total
-from ..distributed.space import diagonal_of, row_sums, scaled, shifted, symmetric_part
+from ..distributed.space import diagonal_of, scaled, shifted, symmetric_part
 from ..model.operators import Operator
 from ..truth.definiteness import ENTRY_ERROR, is_definite, is_dominant
 from ..truth.discretisation import Discretisation
@@ -58,13 +58,15 @@ class Spectra:
         Y, whole = self.problem.Y, self.whole.terms[term]
         skew = shifted(whole, 1.0, self.a.terms[term])
         skew.zeroRowsColumns(Y.fixed + skew.getOwnershipRange()[0], 0.0)
-        is_large = row_sums(skew) > ENTRY_ERROR * row_sums(whole) / 2
+        is_large = Y.row_sizes(skew) > ENTRY_ERROR * Y.row_sizes(whole) / 2
         skew.destroy()
         return not total(Y.comm, np.count_nonzero(is_large))
 
     def at(self, mu: Array) -> Lowest:
         """α(μ), which must be positive."""
-        theta = self.theta(mu)
+        if not (theta := self.theta(mu)).any():
+            where = self.problem.box.describe(mu)
+            raise ValueError(f"The form a is zero at {where}. Keep the ranges clear of that.")
         pair = self.lowest(theta, 1e-3)
         if pair.bound <= 0:
             raise NotCoercive(
@@ -89,7 +91,7 @@ class Spectra:
         with ExitStack() as stack:
             matrix = self.a.combine(sign * np.eye(len(self.a.terms))[term])
             stack.callback(matrix.destroy)
-            if is_dominant(Y, matrix, ENTRY_ERROR * row_sums(self.whole.terms[term]) / 2):
+            if is_dominant(Y, matrix, ENTRY_ERROR * Y.row_sizes(self.whole.terms[term]) / 2):
                 return True
             is_large = not can_factorise(Y) and len(forms) > 0
             if is_large and is_sum_of_semidefinite(Y, forms[term], sign, matrix, ENTRY_ERROR):

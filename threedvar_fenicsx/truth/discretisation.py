@@ -121,7 +121,7 @@ class Discretisation:
 
     def magnitude(self, matrix: PETSc.Mat) -> float:
         """Roughly the norm of a matrix on Y: the most that a row exceeds the inner product's."""
-        sizes = self.Y.masked(row_sums(matrix)) / 2
+        sizes = self.Y.masked(self.Y.row_sizes(matrix)) / 2
         return max(self.comm.allgather((sizes / (self.Y.diagonal + (sizes == 0))).max(initial=0)))
 
     def slack(self, term: PETSc.Mat) -> float:
@@ -132,9 +132,10 @@ class Discretisation:
         errors of the entries add up. An asymmetry that we ignore counts as such an error.
         """
         if term.id not in self._slacks:
-            Y, sizes = self.Y, row_sums(term) / 2
+            Y, sizes = self.Y, self.Y.row_sizes(term) / 2
             if self.symmetric:
-                sizes = np.maximum(sizes, asymmetry(term, Y) / EPS / 2)
+                skew = asymmetry(term, Y, Y.unit_entries) * Y.unit_entries * Y.diagonal
+                sizes = np.maximum(sizes, skew / EPS / 2)
             kappa, smooth = against_diagonal(self.riesz, sizes)
             image = Y.apply(term, smooth) / Y.norms(smooth)
             norm = max(self.magnitude(term), self.dual_norm(image))

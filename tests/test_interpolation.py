@@ -48,6 +48,17 @@ def test_a_non_affine_term_on_interior_facets():
         assert solution.bounds.state < 1e-3 * solution.norms.state and not solution.certified
 
 
+@pytest.mark.mpi
+def test_an_inclusion_of_one_cell_is_not_lost_among_the_samples(monkeypatch):
+    monkeypatch.setattr("threedvar_fenicsx.offline.factor_samples._SAMPLES", 10)
+    data = fem.Function(fem.functionspace(MESH, ("DG", 0)))
+    data.interpolate(lambda x: 3.0 * (np.hypot(x[0] - 0.555, x[1] - 0.527) < 0.01))
+    built = model(inner(grad(y), grad(v)) * dx + y * v * dx, ufl.exp(p * data) * v * dx)
+    rom, truth = tdv.reduce(built, SENSORS), tdv.TruthProblem(built, SENSORS)
+    found, solution = assert_bounded(rom, truth, [1.0, 2.0], mu={"p": 0.31}, lam=10)
+    assert found.state < 1e-8 * solution.norms.state
+
+
 def test_a_moving_jump_stops_early_and_its_bounds_allow_for_it():
     heater = conditional(x[0] + 0.37 * x[1] < p, 1, 0)
     built = model(inner(grad(y), grad(v)) * dx + y * v * dx, heater * x[0] ** 2 * v * dx)

@@ -7,6 +7,8 @@ neighbour, an arc through their vertices rises about w φ / 8 above it. A straig
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import basix
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +21,7 @@ _SHARPEST_BEND = np.radians(55)  # a circle of seven segments is a curve; more i
 # a sphere 1/3 above a triangle.
 _RISE = 0.3
 _STRAIGHT_RISE = 1e-5  # of w: coordinates that were stored in single precision
+_FLAT = 1e-3  # a bend that is round-off, even in single precision
 _CURVED_RISE = 0.25  # of a curved cell's bulge, which already follows most of the wall
 
 
@@ -65,13 +68,22 @@ def _with_reach(
     sums = np.zeros((len(names), inward.shape[1]))
     np.add.at(sums, slots, inward)
     bends = 2 * np.arcsin(np.minimum(row_norms(sums) / 2, 1))
+    is_flat = (counts == 2) & (bends < _FLAT)
     bends[(counts != 2) | (bends > _SHARPEST_BEND)] = 0
-    for (face, own), group in zip(pieces, sides, strict=True):
-        rises = [
-            side.widths * (_RISE * dim * bends[np.searchsorted(names, side.names)] + _STRAIGHT_RISE)
-            for side in group
-        ]
-        yield Wall(face, own, np.max(rises, axis=0) + _CURVED_RISE * cells.bulges(own))
+    slots = [np.searchsorted(names, [side.names for side in group]) for group in sides]
+    rises = [
+        np.max([side.widths for side in group] * (_RISE * dim * bends[own] + _STRAIGHT_RISE), 0)
+        for group, own in zip(sides, slots, strict=True)
+    ]
+    # Two triangles in one plane may be the halves of a strip, of which only one touches a bend.
+    lent = np.zeros(len(names))
+    for own, rise in zip(slots, rises, strict=True):
+        if len(own) == 3:
+            np.maximum.at(lent, own, rise * is_flat[own])
+    cells.comm.Allreduce(MPI.IN_PLACE, lent, op=MPI.MAX)
+    for (face, chosen), own, rise in zip(pieces, slots, rises, strict=True):
+        reach = np.maximum(rise, lent[own].max(axis=0))
+        yield Wall(face, chosen, reach + _CURVED_RISE * cells.bulges(chosen))
 
 
 class _Side(NamedTuple):

@@ -1,18 +1,25 @@
 """The functions of x in a non-affine factor, at quadrature points of its integrals."""
 
+from mpi4py import MPI
+
 import basix
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
 
-from ..core.arrays import Array
+from ..core.arrays import Array, Indices
 from ..core.expressions import leaves
 from ..distributed.cells import cell_labels
+from ..distributed.parallel import total
 from ..model.operators import NonAffineTerm
 from ..model.regions import KINDS, mesh_of, owned_entities
 
 _SAMPLES = 12_000  # points, so that the table of all snapshots stays below 200 MB
+_POINTS_AT_ONCE = 2**18  # so that memory stays bounded
+# About so many cells are kept of each level of each field: none at all once in 3,000 times.
+_LEVELS, _PER_LEVEL = 8, 8
+_OFF_ROUND = 0.37  # of a level, since a regular mesh has values on round shares of their range
 _DIGITS = 9  # samples that agree to so many count as one
 _POOR_BITS = 24  # the last ones of a cell's hash, which are the least mixed
 
@@ -41,15 +48,41 @@ def _samples(name: str, fields: list[classes.Expr], integral: ufl.Integral, budg
     sides, points = owned_entities(integral), _reference_points(integral)
     cells = np.array([side if side.ndim == 1 else side[:, 0] for side in sides])
     labels = (cell_labels(domain, ghosts=True)[cells] >> _POOR_BITS).sum(axis=0)
-    stride = -(-domain.comm.allreduce(len(sides[0])) * len(points) * len(sides) // budget)
-    sides = [side[labels % max(stride, 1) == 0] for side in sides]
     # The partition decides which side of a facet is called "+", so each side is that in turn.
     is_minus = [isinstance(field, classes.Restricted) and field.side() == "-" for field in fields]
     plain = [f.ufl_operands[0] if isinstance(f, classes.Restricted) else f for f in fields]
     expression = fem.Expression(ufl.as_vector(plain), points, comm=domain.comm)
-    values = [expression.eval(domain, side).reshape(-1, len(fields)) for side in sides]
+
+    def at(which: Indices) -> Array:
+        """By side, entity, point and field."""
+        shape = len(sides), len(which), len(points), len(fields)
+        return np.reshape([expression.eval(domain, side[which]) for side in sides], shape)
+
+    everywhere, strides = np.arange(len(labels)), np.ones(len(labels), dtype=int)
+    stride = -(-domain.comm.allreduce(len(labels)) * len(points) * len(sides) // budget)
+    if stride > 1:
+        chunks = np.array_split(everywhere, 1 + len(labels) * len(points) // _POINTS_AT_ONCE)
+        means = np.vstack([at(chunk).mean(axis=(0, 2)) for chunk in chunks])
+        strides = np.clip(_company(domain.comm, means) // _PER_LEVEL, 1, stride)
+    values = at(everywhere[labels % strides == 0]).reshape(len(sides), -1, len(fields))
     own = [np.where(is_minus, *pair) for pair in zip(values[::-1], values, strict=True)]
     return np.vstack(domain.comm.allgather(np.vstack(own)))
+
+
+def _company(comm: MPI.Comm, means: Array) -> Indices:
+    """For each entity, how many share its level in the field where that is rarest. Collective.
+
+    An even thinning would lose a small inclusion, or the top of a narrow peak.
+    """
+    known = {"axis": 0, "where": np.isfinite(means)}
+    low = np.min(comm.allgather(means.min(initial=np.inf, **known)), axis=0)
+    high = np.max(comm.allgather(means.max(initial=-np.inf, **known)), axis=0)
+    with np.errstate(all="ignore"):
+        spans = np.maximum(high - low, 10.0**-_DIGITS * np.abs(high))
+        shares = np.nan_to_num((means - low) / spans, posinf=0, neginf=0)
+    levels = (_LEVELS * shares + _OFF_ROUND).astype(int).T
+    counts = total(comm, [np.bincount(row, minlength=_LEVELS + 1) for row in levels])
+    return np.take_along_axis(counts, levels, axis=1).min(axis=0).astype(int)
 
 
 def _require_supported(name: str, fields: list[classes.Expr], integral: ufl.Integral) -> None:

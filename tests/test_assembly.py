@@ -147,6 +147,17 @@ def test_upwinding_is_affine():
     assert not assert_as_dolfinx(jump(outflow * y) * jump(v) * ufl.dS).non_affine
 
 
+def test_a_function_of_materials_is_affine():
+    own = conditional(x[0] < 0.4, p, conditional(x[1] < 0.5, 3, 2 * p))
+    known = conditional(x[0] < 0.4, 1, 5)
+    a = (x[1] / (own + known) + ufl.sqrt(own)) * MASS * dx
+    assert not assert_as_dolfinx(a).non_affine
+    contact = 1 / avg(conditional(x[0] < 0.4, p, 2)) * jump(y) * jump(v) * ufl.dS
+    assert not assert_as_dolfinx(contact).non_affine
+    for factor in (1 / (own + x[0]), ufl.ln(conditional(x[0] < 2, p, 0))):
+        assert split(factor * MASS * dx, [p])[0].factor
+
+
 def test_an_exponential_is_split_without_overflow():
     far = ufl.exp((p + 1000) - (1000 + x[0])) + 2 ** (x[1] - s / 2)
     assert not assert_as_dolfinx(far * MASS * dx, tol=1e-12).non_affine

@@ -19,6 +19,7 @@ import threedvar_fenicsx as tdv
 pytestmark = pytest.mark.mpi
 
 MESH = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+COARSER = mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
 V, y, v, x = zoo.symbols(MESH, ("Lagrange", 1))
 p, q = tdv.Parameter(MESH, "p", 1, 3), tdv.Parameter(MESH, "q", -1, 1)
 WALL = zoo.boundary(MESH)
@@ -110,6 +111,9 @@ def test_a_linear_field_is_set_on_any_part_of_a_space(kind):
         ((p * x, DOFS, V), r"shape \(2,\), but its space has \(\)"),
         ((p * v, DOFS, V), "must be a UFL expression"),
         ((lambda x: x[0], DOFS, V), "must be a UFL expression"),
+        ((p * ufl.FacetNormal(MESH)[0], DOFS, V), "Write a normal as a vector"),
+        ((p * fem.Function(zoo.symbols(COARSER, ("Lagrange", 1))[0]), DOFS, V), "another mesh"),
+        ((p * fem.Constant(MESH, np.float32(1)), DOFS, V), "float32. Use float64"),
         ((p, [0.5], V), "dofs must be"),
         ((p, [10**6], V), "not of this space"),
     ],

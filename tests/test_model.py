@@ -146,7 +146,10 @@ def corner_condition(value, space=V):
         (lambda: model(a=STIFFNESS + ufl.ln(p - 0.5) * MASS), "not finite at p = "),
         (lambda: model(bcs=[corner_condition(0.0, other_space())]), "state's space"),
         (lambda: model(correction=correction([1.0, x[0], 2 - x[0]])), "mode 2 .* dependent"),
-        (lambda: model(correction=correction([p])), "must not depend on a parameter"),
+        (lambda: model(correction=correction([p])), "must not depend on a parameter.* into b"),
+        (lambda: model(correction=correction([lambda x: x[0]])), "is a Python function"),
+        (lambda: model(correction=correction([ufl.ln(x[0] - 0.5)])), "mode is NaN"),
+        (lambda: model(correction=correction(product=lambda u, w: u * u * dx)), "each of u and w"),
         (lambda: model(correction=correction(b=lambda u, v: u * u * v * dx)), "linear in u"),
         (lambda: model(correction=correction(b=lambda u, v: u * y * v * dx)), "wrong arity"),
         (lambda: model(correction=correction(V, product=zoo.over(ufl.ds))), "submesh"),
@@ -214,6 +217,12 @@ def test_what_would_vanish_in_silence_gets_a_warning(build, message):
 def test_input_that_is_bad_on_one_rank_raises_on_all(build):
     with pytest.raises(ValueError):
         build(MESH.comm.rank == MESH.comm.size - 1)
+
+
+def test_a_form_that_vanishes_at_the_end_of_a_range_is_refused():
+    built = model(a=tdv.Parameter(MESH, "c", 0, 1) * MASS)
+    with pytest.raises(ValueError, match="a is zero at c = 0"):
+        tdv.reduce(built, tdv.PointSensors(V, [[0.3, 0.4]]))
 
 
 def test_the_advice_on_linearising_gives_a_newton_step():

@@ -171,6 +171,18 @@ def test_points_on_a_curved_wall_snap_to_the_mesh(cell, scale):
         tdv.PointSensors(V, (1.05 if dim == 2 else 1.25) * scale * points)
 
 
+def test_points_snap_to_a_quarter_of_a_pipe_up_to_its_planes_of_symmetry():
+    msh = mesh.create_box(COMM, [[0.04, 0, 0], [0.05, np.pi / 2, 2]], [1, 6, 2])
+    radii, angles, _ = msh.geometry.x.T.copy()
+    msh.geometry.x[:, :2] = np.column_stack([radii * np.cos(angles), radii * np.sin(angles)])
+    V = fem.functionspace(msh, ("Lagrange", 1))
+    angles, heights = np.random.default_rng(0).uniform(0, [np.pi / 2, 2], (100, 2)).T
+    points = np.column_stack([0.05 * np.cos(angles), 0.05 * np.sin(angles), heights])
+    assert_allclose(tdv.PointSensors(V, points).read(sampled(V, lambda x: x[2])), heights)
+    with pytest.raises(ValueError, match="99 more are outside"):
+        tdv.PointSensors(V, points * [1.06, 1.06, 1])
+
+
 def test_points_snap_to_a_shell():
     solid = ball("tetrahedron", 1.0)
     V = fem.functionspace(mesh.create_submesh(solid, 2, zoo.boundary(solid))[0], ("Lagrange", 1))
@@ -258,9 +270,10 @@ def test_a_flux_of_a_mixed_state_with_data_in_its_expression():
         (ufl.grad, "one scalar"),
         (lambda y: y * ufl.dx, "no measure"),
         (lambda y: y**2, "not linear"),
-        (lambda y: y - 273.15, "not linear"),
+        (lambda y: y - 273.15, "not linear.* offset from the readings"),
+        (lambda y: y * fem.Function(frame()), "on another mesh"),
         (lambda y: fem.Function(y.ufl_function_space()), "must hold the test function"),
-        (lambda y: y * tdv.Parameter(y.ufl_function_space().mesh, "k", 1, 2), "but holds k"),
+        (lambda y: y * tdv.Parameter(y.ufl_function_space().mesh, "k", 1, 2), "k. .* mixed"),
         (lambda y: y * ufl.FacetNormal(y.ufl_function_space().mesh)[0], "no value at a point"),
         (lambda y: y * ufl.ln(-1 - ufl.SpatialCoordinate(y.ufl_function_space().mesh)[0]), "NaN"),
     ],

@@ -67,6 +67,11 @@ def test_no_option_passes_an_unconverged_solve(block, sensors, truth, readings, 
     assert found == pytest.approx(truth.solve(readings, mu=MU_TRUE, lam=100).correction, abs=1e-4)
 
 
+def test_a_factorisation_of_the_whole_system_is_refused(block, sensors):
+    with pytest.raises(ValueError, match="prefix the options with 'fieldsplit_y_'"):
+        tdv.TruthProblem(block.model, sensors, petsc_options={"pc_type": "lu"})
+
+
 def test_an_accurate_solve_at_high_contrast_is_accepted():
     msh = mesh.create_unit_interval(COMM, 400)
     V, y, v, x = zoo.symbols(msh, ("Lagrange", 1))

@@ -122,6 +122,11 @@ def leaves(tree: Tree, kind: str) -> Iterator[int]:
             yield from leaves(operand, kind)
 
 
+def holds(tree: Tree, kind: str) -> bool:
+    """Whether the tree has a parameter, or a field."""
+    return next(leaves(tree, kind), None) is not None
+
+
 def parse(data: object, parameters: int, fields: int) -> Tree:
     """A tree from its JSON form. Anything but known operations and valid leaves is refused."""
     match data:

@@ -26,6 +26,7 @@ type Mode = Expr | float | Sequence[Expr | float] | Array
 _DEPENDENT = 1e-6
 _NONLINEAR = 1e-6  # a relative defect in superposition that round-off cannot explain
 _VANISHING = 1e-24  # a diagonal entry of the product, against the largest: round-off, squared
+_INTO_B = "Move the factor with the parameter into b, which may hold any."
 
 
 class Correction:
@@ -87,6 +88,11 @@ class ModeCorrection:
 
     def __init__(self, correction: Correction, V: fem.FunctionSpace) -> None:
         self._comm = V.mesh.comm
+        if any(callable(mode) and not isinstance(mode, Expr) for mode in correction.space):
+            raise ValueError(
+                "A correction mode is a Python function. Write it in ufl.SpatialCoordinate, or "
+                "interpolate it into a Function."
+            )
         modes = [as_expression(mode) for mode in correction.space]
         if len({mode.ufl_shape for mode in modes}) > 1:
             raise ValueError("The correction modes must all be scalars, or all of one shape.")
@@ -96,7 +102,7 @@ class ModeCorrection:
         self.product = correction.product(u, w)
         require_form(self.form, 1, "b(u, v)")
         require_form(self.product, 0, "The correction's product(u, w)")
-        refuse_parameters(self.product, "A correction mode or the correction's product")
+        refuse_parameters(self.product, "A correction mode or the correction's product", _INTO_B)
         self._compile = partial(compiled, entity_maps=correction.entity_maps)
         copies = snapshot_of(*modes)
         self.expressions = Expressions([ufl.replace(mode, copies) for mode in modes], self.form)
@@ -104,7 +110,7 @@ class ModeCorrection:
     def assemble(self, parameters: Sequence[Parameter]) -> AssembledCorrection:
         count = len(self._weights[0].value)
         require_same(self._comm, "numbers of correction modes", count)
-        gram = self._gram(np.eye(count))
+        self._require_bilinear(gram := self._gram(np.eye(count)))
         if (index := first_dependent(gram, _DEPENDENT)) is not None:
             raise ValueError(
                 f"Correction mode {index} (counting from 0) is zero or linearly dependent on the "
@@ -133,12 +139,26 @@ class ModeCorrection:
             Space(self._comm, identity), b, coefficients, 8 * EPS * cancellation
         )
 
+    def _require_bilinear(self, gram: Array) -> None:
+        """The product of two sums of modes must follow from the Gram matrix, which is symmetric."""
+        if not np.isfinite(gram).all():
+            raise ValueError(
+                "A correction mode is NaN or infinite where the product is taken. Check its data."
+            )
+        sizes = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
+        sums = np.sin(np.arange(2 * len(gram)) ** 2 + 2).reshape(2, -1) / sizes
+        if np.abs(self._gram(sums) - sums @ gram @ sums.T).max() > _NONLINEAR * len(gram):
+            raise ValueError(
+                "The correction's product(u, w) must be symmetric, and linear in each of u and w, "
+                "as u * w * dx is."
+            )
+
     def _row(self, form: fem.Form, weights: Array) -> Array:
         self._weights[0].value = weights
         return assemble_row(form)
 
     def _gram(self, combinations: Array) -> Array:
-        form, gram = self._compile(self.product), np.zeros_like(combinations)
+        form, gram = self._compile(self.product), np.zeros((len(combinations),) * 2)
         for i, j in zip(*np.tril_indices(len(gram)), strict=True):
             self._weights[0].value, self._weights[1].value = combinations[i], combinations[j]
             gram[i, j] = gram[j, i] = fem.assemble_scalar(form)

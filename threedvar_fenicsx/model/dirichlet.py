@@ -15,7 +15,7 @@ from ..core.coefficients import Coefficients
 from ..core.expressions import ONE, Tree
 from ..distributed.parallel import collectively, total
 from .affine import split_expression
-from .forms import as_expression, communicator_of, require_same_text
+from .forms import as_expression, communicator_of, require_point_values, require_same_text
 from .parameter import Parameter, parameter_behind
 
 
@@ -37,6 +37,7 @@ class Dirichlet:
                 raise ValueError("Dirichlet takes an expression, its dofs and the state's space.")
             self.function_space = V
             self.expression = _checked_expression(expression, tuple(V.value_shape))
+            require_point_values(self.expression, V.mesh, "A Dirichlet value")
             self.entries = _checked_entries(dofs, V)
 
     def __repr__(self) -> str:
@@ -144,5 +145,8 @@ def _checked_entries(dofs: Indices | Sequence[Indices], V: fem.FunctionSpace) ->
     # For a pair of spaces DOLFINx gives entries, and for one space blocks of them.
     entries = array[0] if array.ndim == 2 else (width * array[:, None] + np.arange(width)).ravel()
     if not np.isin(entries // width, V.dofmap.list).all():
-        raise ValueError("Some of the dofs are not of this space. Locate them on the same one.")
+        raise ValueError(
+            "Some of the dofs are not of this space. Locate them on the same one; for a part of "
+            "the state give V.sub(i), not its collapsed space."
+        )
     return np.unique(entries).astype(np.int32)

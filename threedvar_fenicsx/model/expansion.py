@@ -22,6 +22,7 @@ from ..core.expressions import ONE, ZERO
 from ..core.intervals import enclosure
 from .monomials import MAX_POWER, UNIT, Monomial, as_tree, atom, limits, raised, times, varying_part
 from .parameter import Parameter, Weights
+from .pieces import constant_pieces
 from .trees import Translator, magnitude
 
 type Expansion = dict[Monomial, Expr]
@@ -132,7 +133,16 @@ class _Walk:
         return self._whole(node)
 
     def _whole(self, node: Expr) -> Expansion:
-        """The node as one atom."""
+        """A node that cannot be entered: region by region if that is affine, else as one atom."""
+        return self._by_region(node) or self._atom(node)
+
+    def _by_region(self, node: Expr) -> Expansion | None:
+        if not _is_value(node) or not all(self._translator.dependence(node)):
+            return None
+        pieces = constant_pieces(node, self._translator.parameters)
+        return None if pieces is None else self.expand(pieces)
+
+    def _atom(self, node: Expr) -> Expansion:
         if node.ufl_shape or node.ufl_free_indices:
             raise _FreeIndexError
         part = node if self._translator.dependence(node).space else ufl.as_ufl(1.0)
@@ -140,7 +150,11 @@ class _Walk:
 
     def _quotient(self, above: Expr, below: Expr) -> Expansion:
         if len(divisors := _nonzero(self.expand(below))) != 1:
-            divisors = self._whole(below)
+            if quotient := self._by_region(above / below):  # fewer terms than the product has
+                return quotient
+            if inverse := self._by_region(1 / below):
+                return _product(self.expand(above), inverse)
+            divisors = self._atom(below)
         ((divisor, scale),) = divisors.items()
         return {times(m, divisor, -1): part / scale for m, part in self.expand(above).items()}
 

@@ -35,7 +35,7 @@ _CURES = {
 }
 
 
-def require_form(form: object, arity: int, what: str) -> None:
+def require_form(form: object, arity: int, what: str, if_nonlinear: str = "") -> None:
     """Refuse anything but a UFL form in real doubles that is linear in ``arity`` arguments."""
     refuse_blocks(form, what)
     if not isinstance(form, ufl.Form):
@@ -55,8 +55,25 @@ def require_form(form: object, arity: int, what: str) -> None:
     try:
         check_form_arity(remove_complex_nodes(expanded), expanded.arguments())
     except ArityMismatch:
-        cure = f" Move terms without the state to f. {_LINEARISE}" if arity == 2 else ""
-        raise ValueError(f"{what} is not linear in its trial and test functions.{cure}") from None
+        cure = f"Move terms without the state to f. {_LINEARISE}" if arity == 2 else if_nonlinear
+        message = f"{what} is not linear in its trial and test functions. {cure}"
+        raise ValueError(message.rstrip()) from None
+
+
+def require_point_values(expression: Expr, domain: mesh.Mesh, what: str) -> None:
+    """Refuse an expression that has no real value at a point of a cell of this mesh."""
+    _require_doubles(expression, what)
+    for data in extract_type(expression, (ufl.Coefficient, ufl.classes.GeometricQuantity)):
+        if ufl.domain.extract_unique_domain(data) != domain.ufl_domain():
+            raise ValueError(
+                f"{what} holds {data}, which is on another mesh than the state. Interpolate it "
+                "into a Function on the state's mesh."
+            )
+    for quantity in extract_type(expression, ufl.classes.GeometricFacetQuantity):
+        raise ValueError(
+            f"{what} holds a {type(quantity).__name__}, which has no value at a point. Write a "
+            "normal as a vector of numbers, or in terms of x on a curved wall."
+        )
 
 
 def refuse_blocks(given: object, what: str) -> None:
@@ -78,7 +95,7 @@ def _is_blocked(given: object) -> bool:
     return isinstance(given, ufl.MixedFunctionSpace)
 
 
-def _require_doubles(form: ufl.Form, what: str) -> None:
+def _require_doubles(form: ufl.Form | Expr, what: str) -> None:
     for argument in extract_arguments(form):
         if not isinstance(V := argument.ufl_function_space(), fem.FunctionSpace):
             raise ValueError(f"{what} needs a space from dolfinx.fem.functionspace.")

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from functools import reduce
 
-from ..core.expressions import ONE, Tree, leaves
+from ..core.expressions import ONE, Tree, holds
 from ..core.intervals import Interval, enclosure
 from ..core.parameters import Range
 
@@ -40,7 +40,7 @@ def raised(monomial: Monomial, sign: int, power: float, ranges: Sequence[Range])
 
 def varying_part(monomial: Monomial) -> Monomial:
     """The atoms that vary in space, and make a term non-affine."""
-    return frozenset(item for item in monomial if next(leaves(item[0], "field"), None) is not None)
+    return frozenset(item for item in monomial if holds(item[0], "field"))
 
 
 def limits(monomial: Monomial, ranges: Sequence[Range]) -> Interval:

@@ -107,11 +107,13 @@ def parameters_in(*expressions: Expr | ufl.Form) -> list[Parameter]:
     return ordered
 
 
-def refuse_parameters(expression: Expr | ufl.Form, what: str) -> None:
+def refuse_parameters(
+    expression: Expr | ufl.Form, what: str, cure: str = "Use a number there."
+) -> None:
     """Refuse an expression that has to be the same for all parameters, and is not."""
     if found := parameters_in(expression):
         raise ValueError(
-            f"{what} must not depend on a parameter, but holds {found[0].name}. Use a number there."
+            f"{what} must not depend on a parameter, but holds {found[0].name}. {cure}"
         )
 
 

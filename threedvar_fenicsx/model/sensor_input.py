@@ -10,10 +10,19 @@ from ufl.algorithms import extract_arguments
 from ufl.core.expr import Expr
 
 from ..core.arrays import Array
-from .forms import require_form
+from .forms import require_form, require_point_values
 from .parameter import refuse_parameters
 
 type Quantity = Expr | Callable[[Expr], Expr]
+
+_IF_NONLINEAR = (
+    "Subtract a known offset from the readings instead; for a magnitude, read its components."
+)
+_IF_PARAMETRIC = (
+    "To measure a flux or a stress whose coefficient is unknown, make it a field of a mixed "
+    "element, and read that by component=. If you know the parameter when you solve, leave it out "
+    "here and divide the readings by it. To predict the quantity, give it to reduce(outputs=...)."
+)
 
 
 def checked_names(names: Sequence[str] | None, count: int) -> Sequence[str | None]:
@@ -71,9 +80,15 @@ def checked_quantity(
         )
     if [argument.ufl_function_space() for argument in extract_arguments(scalar)] != [V]:
         raise ValueError("expression must hold the test function of V, which stands for the state.")
-    require_form(scalar * ufl.dx(domain=V.mesh), 1, "expression")
-    refuse_parameters(scalar, "A sensor's expression")
+    require_point_values(scalar, V.mesh, "A sensor's expression")
+    require_reading(scalar * ufl.dx(domain=V.mesh), "A sensor's expression")
     return scalar
+
+
+def require_reading(form: ufl.Form, what: str) -> None:
+    """Refuse a form that is not one linear functional of the state, the same for all parameters."""
+    require_form(form, 1, what, _IF_NONLINEAR)
+    refuse_parameters(form, what, _IF_PARAMETRIC)
 
 
 def _components(V: fem.FunctionSpace) -> list[int]:

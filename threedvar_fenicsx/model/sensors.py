@@ -12,11 +12,11 @@ from scipy import sparse
 from ..core.arrays import Array, Indices
 from ..core.sensor_layout import SensorLayout, Unit
 from ..distributed.parallel import collectively, require_same, total
-from .forms import communicator_of, require_form, require_same_text, warn_of_empty_integrals
+from .forms import communicator_of, require_same_text, warn_of_empty_integrals
 from .gaussians import gaussian_entries
 from .operators import assemble_row
-from .parameter import refuse_parameters, require_real_scalars
-from .sensor_input import Quantity, checked_names
+from .parameter import require_real_scalars
+from .sensor_input import Quantity, checked_names, require_reading
 from .sites import Site, finite_rows
 from .submeshes import compiled
 
@@ -198,8 +198,7 @@ class FormSensors(Sensors):
                 for index, (name, form) in enumerate(zip(labels, forms, strict=True), 1)
             ]
             for what, form in titled:
-                require_form(form, 1, what)
-                refuse_parameters(form, what)
+                require_reading(form, what)
                 V = forms[0].arguments()[0].ufl_function_space()
                 if form.arguments()[0].ufl_function_space() != V:
                     raise ValueError(f"{what} is on another function space than the first.")

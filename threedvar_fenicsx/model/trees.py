@@ -34,14 +34,18 @@ class Dependence(NamedTuple):
 class Translator:
     """Translates the expressions of one form.
 
-    Attributes:
+    Args:
         parameters: In the order in which the trees number them.
+        opens_conditionals: Whether no field is to hold a conditional.
+
+    Attributes:
         fields: The functions of x, free of parameters, that the trees refer to by number. On an
             interior facet each is taken from one side.
     """
 
-    def __init__(self, parameters: Sequence[Parameter]) -> None:
+    def __init__(self, parameters: Sequence[Parameter], opens_conditionals: bool = False) -> None:
         self.parameters = list(parameters)
+        self._opened = [classes.Restricted] + [classes.Conditional] * opens_conditionals
         self._dependence: dict[Expr, Dependence] = {}
         self.fields: list[Expr] = []
 
@@ -88,7 +92,7 @@ class Translator:
             return self.restricted(self._tree(node.ufl_operands[0]), node.side())
         is_field = self.dependence(node) == Dependence(parameters=False, space=True)
         if is_field and not (
-            isinstance(node, classes.Condition) or has_type(node, classes.Restricted)
+            isinstance(node, classes.Condition) or any(has_type(node, k) for k in self._opened)
         ):
             return self._field(node)
         if isinstance(node, Parameter):

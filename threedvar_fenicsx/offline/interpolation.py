@@ -14,7 +14,7 @@ from scipy.linalg import solve_triangular
 
 from ..core.arrays import Array, Indices, first_largest
 from ..core.coefficients import Coefficients, Interpolated
-from ..core.expressions import OPERATIONS, Tree, evaluator, leaves
+from ..core.expressions import OPERATIONS, Tree, evaluator, holds, leaves
 from ..core.greedy import progress
 from ..distributed.space import Space
 from ..model.operators import NonAffineTerm, Operator
@@ -101,11 +101,7 @@ def _diagnosis(term: NonAffineTerm, part: _Interpolant) -> str:
 
 def _is_rough(tree: Tree) -> bool:
     """Whether the factor may have a jump or a kink at a place that depends on the parameters."""
-
-    def holds(kind: str) -> bool:
-        return next(leaves(tree, kind), None) is not None
-
-    if tree[0] in _ROUGH and holds("parameter") and holds("field"):
+    if tree[0] in _ROUGH and holds(tree, "parameter") and holds(tree, "field"):
         return True
     return tree[0] in OPERATIONS and any(map(_is_rough, tree[1:]))
 

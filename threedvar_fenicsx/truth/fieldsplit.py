@@ -208,6 +208,11 @@ class Fieldsplit:
             defaults |= {"ksp_type": "gmres", "ksp_pc_side": "right"}
         of_blocks = tuple(f"fieldsplit_{field}_" for field in "uyp")
         outer = {k: v for k, v in without_dashes(options).items() if not k.startswith(of_blocks)}
+        if (kind := outer.get("pc_type", "fieldsplit")) not in ("fieldsplit", "jacobi", "none"):
+            raise ValueError(
+                f"pc_type={kind!r} cannot act on the whole system, which is not assembled. For the "
+                "matrix of a, prefix the options with 'fieldsplit_y_', or use method='elimination'."
+            )
         self._configuration = Configuration(defaults, outer)
         self._idle: _Krylov | None = self._new_krylov()
 

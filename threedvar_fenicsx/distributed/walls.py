@@ -70,18 +70,18 @@ def _with_reach(
     bends = 2 * np.arcsin(np.minimum(row_norms(sums) / 2, 1))
     is_flat = (counts == 2) & (bends < _FLAT)
     bends[(counts != 2) | (bends > _SHARPEST_BEND)] = 0
-    slots = [np.searchsorted(names, [side.names for side in group]) for group in sides]
+    borders_of = [np.searchsorted(names, [side.names for side in group]) for group in sides]
     rises = [
         np.max([side.widths for side in group] * (_RISE * dim * bends[own] + _STRAIGHT_RISE), 0)
-        for group, own in zip(sides, slots, strict=True)
+        for group, own in zip(sides, borders_of, strict=True)
     ]
     # Two triangles in one plane may be the halves of a strip, of which only one touches a bend.
     lent = np.zeros(len(names))
-    for own, rise in zip(slots, rises, strict=True):
+    for own, rise in zip(borders_of, rises, strict=True):
         if len(own) == 3:
             np.maximum.at(lent, own, rise * is_flat[own])
     cells.comm.Allreduce(MPI.IN_PLACE, lent, op=MPI.MAX)
-    for (face, chosen), own, rise in zip(pieces, slots, rises, strict=True):
+    for (face, chosen), own, rise in zip(pieces, borders_of, rises, strict=True):
         reach = np.maximum(rise, lent[own].max(axis=0))
         yield Wall(face, chosen, reach + _CURVED_RISE * cells.bulges(chosen))
 

@@ -74,9 +74,9 @@ def _company(comm: MPI.Comm, means: Array) -> Indices:
 
     An even thinning would lose a small inclusion, or the top of a narrow peak.
     """
-    known = {"axis": 0, "where": np.isfinite(means)}
-    low = np.min(comm.allgather(means.min(initial=np.inf, **known)), axis=0)
-    high = np.max(comm.allgather(means.max(initial=-np.inf, **known)), axis=0)
+    is_known = np.isfinite(means)
+    low = np.min(comm.allgather(means.min(0, initial=np.inf, where=is_known)), axis=0)
+    high = np.max(comm.allgather(means.max(0, initial=-np.inf, where=is_known)), axis=0)
     with np.errstate(all="ignore"):
         spans = np.maximum(high - low, 10.0**-_DIGITS * np.abs(high))
         shares = np.nan_to_num((means - low) / spans, posinf=0, neginf=0)

@@ -49,6 +49,7 @@ class Channels:
         self._request, self._grid, self._notes = request, grid, notes
         self._names = request.sensors.names
         self._codes = USUAL_CODES | request.codes
+        self._dead_texts: dict[int, str] = {}  # by sensor, so that its rows stay plain
         self._noted: set[tuple[str, int]] = set()
         self._units: dict[str, str] = {}  # each with the first sensor that has it
         self._conversions: dict[tuple[object, ...], Conversion] = {}
@@ -70,6 +71,8 @@ class Channels:
     ) -> list[float] | None:
         """A row at once, or None if a cell needs the care of :meth:`read`."""
         self.prepare_for(cells)
+        if dead := self._dead_texts:
+            cells = ["" if dead.get(s) == c else c for s, c in zip(sensors, cells, strict=True)]
         values = self.numbers.read_plain(cells)
         if values is None or (math.hypot(*values) < OVERFLOW and self._codes.isdisjoint(values)):
             return values
@@ -90,6 +93,7 @@ class Channels:
         try:
             value = self.screened(sensor, self.numbers.read(number if own else cell), cell, line)
         except NotANumber:
+            self._dead_texts[sensor] = cell
             self._note(_DEAD, sensor, cell, line)
             return math.nan
         scale, offset = own or usual

@@ -147,8 +147,11 @@ class NumberFormat:
 
     def read_plain(self, cells: Sequence[str]) -> list[float] | None:
         """A whole row at once, overflows included; None if a cell needs the care of `read`."""
-        if self.mark in self.doubted or not _PLAIN_ROW[self.mark].fullmatch("|".join(cells)):
+        row = "|".join(cells)
+        if self.mark in self.doubted or not _PLAIN_ROW[self.mark].fullmatch(row):
             return None
+        if "+ " in row:
+            cells = list(map(_tidy, cells))
         if self.mark == ",":
             cells = [cell.replace(",", ".") for cell in cells]
         try:

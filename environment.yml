@@ -17,6 +17,7 @@ dependencies:
   - scipy>=1.15
   - matplotlib-base>=3.8
   - openpyxl>=3.1
+  - orjson>=3.10
   - pint>=0.24.4
   - threadpoolctl>=3.1
   - tqdm>=4.66

@@ -130,6 +130,17 @@ def test_columns_codes_and_ignored_sensors(run, model):
         assert not err
 
 
+def test_the_csv_has_every_digit_of_the_json_and_its_infinities(run, model):
+    Path("log.csv").write_text(HEADER + line("a") + line("null", 1e-9 * MEASURED))
+    words = "--mu", "h=0.002", "--lam", "inf", "--json", "--csv", "out.csv"
+    fits, _ = run("assimilate", model, "log.csv", *words)
+    for fit, row in zip(
+        fits, csv.DictReader(Path("out.csv").read_text().splitlines()), strict=True
+    ):
+        assert [float(row[f"readings.{name}"]) for name in NAMES] == fit["readings"]
+        assert (row["label"], row["lam"], row["error"]) == (fit["label"], "inf", "")
+
+
 def test_units_are_saved_printed_and_converted(run, model):
     assert "°C" in run("info", model)[0]
     headings = [f"{name} [°F]" for name in NAMES]

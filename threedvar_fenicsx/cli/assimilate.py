@@ -1,5 +1,6 @@
 """``threedvar assimilate``: a table of readings in, results out."""
 
+import gc
 import time
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
@@ -27,6 +28,8 @@ from .tracking import Tracking
 # A file's results are printed in blocks, which is faster and lets the progress bar be seen.
 _PRINT_SECONDS, _PRINT_LINES = 0.5, 1000
 _SETS_FOR_CHANCE = 100  # from here on, a false alarm of the misfit test is worth a mention
+# More than a chunk of results has. Searching them for cycles would cost a tenth of the time.
+_OBJECTS_PER_COLLECTION = 50_000
 _PLOT_FORMATS = ("png", "pdf", "svg")
 
 
@@ -95,6 +98,8 @@ def run(arguments: Namespace) -> int:
     table = open_readings(arguments, task.rom.sensors, signals)
     notes = NoteTeller(table.path, table.notes)
     with ExitStack() as stack:
+        stack.callback(gc.set_threshold, *gc.get_threshold())
+        gc.set_threshold(_OBJECTS_PER_COLLECTION)
         writers = [tally.add, *_writers(arguments, task, table, is_stream, stack)]
         if table.is_live:
             writers.append(lambda _: notes.say_new())

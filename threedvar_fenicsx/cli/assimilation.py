@@ -180,7 +180,8 @@ class Assimilation:
 def _success(row: Entry, record: ResultRecord, solution: Callable[[], ReducedSolution]) -> Result:
     if not math.isfinite(record["norms"]["state"] + record["norms"]["misfit"]):
         return failure(row, f"Row {row.line}: the readings are too large to compute with.")
-    return Result({"line": row.line, "label": row.label} | record, row.stamp, row.values, solution)
+    record.update(line=row.line, label=row.label)
+    return Result(record, row.stamp, row.values, solution)
 
 
 def failure(row: Entry, error: str | None) -> Result:

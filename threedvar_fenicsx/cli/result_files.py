@@ -8,6 +8,8 @@ from operator import itemgetter
 from pathlib import Path
 from typing import IO
 
+import orjson
+
 from ..core.files import atomic_write, write_in_place
 from ..online.model import ReducedModel
 from ..online.transient.collection import write_series
@@ -60,15 +62,25 @@ def _cells_reader(paths: list[Keys]) -> Callable[[ResultRecord], list[str]]:
             return [_cell(entry(record, path)) for path in paths]
         values: list[object] = []
         for parent, count, take in parts:
-            if (part := entry(record, parent)) is None:
+            if (part := entry(record, parent) if parent else record) is None:
                 values += [None] * count
             elif count == 1:
                 values.append(take(part))
             else:
                 values += take(part)
-        return [repr(value) if type(value) is float else _cell(value) for value in values] + [""]
+        return _cells([*values, None])
 
     return cells_of
+
+
+def _cells(values: list[object]) -> list[str]:
+    """orjson writes a float with the digits of ``repr`` in a tenth of the time, if it is finite."""
+    floats = [value if type(value) is float else None for value in values]
+    cells, index = orjson.dumps(floats).decode()[1:-1].split(","), -1
+    for _ in range(cells.count("null")):
+        index = cells.index("null", index + 1)
+        cells[index] = _cell(values[index])
+    return cells
 
 
 def _columns(task: Assimilation) -> dict[str, Keys]:
@@ -84,9 +96,9 @@ def _columns(task: Assimilation) -> dict[str, Keys]:
 def _cell(value: object) -> str:
     if isinstance(value, list):
         value = ", ".join(value)
-    if not isinstance(value, str):
+    if not (isinstance(value, str) and value):
         return "" if value is None else str(value)
-    text = value and spreadsheet_text(value)
+    text = spreadsheet_text(value)
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 
 

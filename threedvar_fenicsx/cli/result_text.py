@@ -1,7 +1,7 @@
 """Results to read: one set in full, or many at a line each."""
 
 from collections.abc import Callable, Iterable, Iterator
-from itertools import chain, islice
+from itertools import chain, islice, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -198,6 +198,7 @@ def row_lines(
 ) -> Iterator[str]:
     """A header, and a line for each record."""
     label_width = label_width and int(np.clip(label_width, *_LABEL_WIDTHS))
+    paths = [column.keys for column in columns]
     template = "  ".join(f"%{column.width}.{column.digits}g" for column in columns)
 
     def line(row: object, label: str, cells: str, remark: str) -> str:
@@ -209,7 +210,9 @@ def row_lines(
         if "error" in record:
             cells, remark = printable(f"NOT USED: {record['error']}"), ""
         else:
-            values = (entry(record, column.keys) for column in columns)
-            cells = template % tuple([np.nan if value is None else value for value in values])
+            values = tuple(map(entry, repeat(record), paths))
+            if None in values:
+                values = tuple(np.nan if value is None else value for value in values)
+            cells = template % values
             remark = "; ".join(remarks_of(record))
         yield line(record["line"], printable(record["label"]), cells, remark and printable(remark))

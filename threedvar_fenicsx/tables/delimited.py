@@ -128,9 +128,9 @@ def _decoded(line: str, number: int, notes: Notes) -> str:
 
 
 def _arrival_and_rest(line: str, pattern: re.Pattern[str]) -> tuple[list[str], str]:
-    arrival = pattern.match(line)
+    arrival = pattern.match(line) if ":" in line else None
     rest = line[arrival.end() :] if arrival else line
-    if wrapped := _WRAPPED.fullmatch(rest):
+    if rest[-1:] in ")]'" and (wrapped := _WRAPPED.fullmatch(rest)):
         rest = wrapped[1] or wrapped[2]
     return [arrival[1]] if arrival else [], rest
 

@@ -38,6 +38,8 @@ _SIGNED_NUMBER = re.compile(r"[+-][0-9]+(?:\.[0-9]+)?(?:[eE][+-]?[0-9]+)?")
 
 def spreadsheet_text(text: str) -> str:
     """Text for a CSV cell, behind an apostrophe if a spreadsheet would take it for a formula."""
+    if text[:1].isalnum():
+        return text
     risky = text.startswith(("\t", "\r", "\n")) or text.lstrip().startswith(_FORMULA_STARTS)
     return "'" + text if risky and not _SIGNED_NUMBER.fullmatch(text) else text
 

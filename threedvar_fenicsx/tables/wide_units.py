@@ -78,6 +78,8 @@ class WideUnits:
     def follow(self, record: Record) -> None:
         """Take up the units that a row of readings gives in columns of their own."""
         columns = self._columns
+        if self.conversions and not columns.units:
+            return
         beside = [record.cell(column) for column in columns.units.values()]
         if beside == self._beside:
             return

@@ -10,7 +10,7 @@ from .basis import Basis
 from .parallel import collectively
 from .space import Space
 
-_MOST_IN_MEMORY = 2**29  # bytes on a rank: about what the factors of half a million unknowns take
+_MOST_IN_MEMORY = 2**28  # bytes on a rank: enough for a usual model of some 50,000 unknowns
 _PAGE = 16  # vectors read at once
 
 

@@ -40,6 +40,8 @@ def row_norms(rows: Array) -> Numbers:
 
 def frobenius(matrix: Array) -> Numbers:
     """A cheap upper bound on the operator norm of a matrix, or of each in a stack."""
+    if matrix.ndim == 2:
+        return math.sqrt(np.vdot(matrix, matrix))
     return row_norms(matrix.reshape(*matrix.shape[:-2], -1))
 
 
@@ -52,6 +54,8 @@ def times(rows: Array, matrix: Array) -> Array:
 
 def combine(theta: Array, terms: Array) -> Array:
     """Σ θ_q terms[q], for one θ or for each row."""
+    if theta.shape == (1,):
+        return theta[0] * terms[0]
     return theta.dot(terms.reshape(len(terms), -1)).reshape(theta.shape[:-1] + terms.shape[1:])
 
 
@@ -65,7 +69,7 @@ def combination_norms(weights: Array, rows: Array) -> Numbers:
 def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
     """``numpy.linalg.svd``, thin, without the overhead that dominates for one small matrix."""
     if matrix.ndim == 2:
-        left, values, right, info = lapack.dgesvd(matrix, full_matrices=0)
+        left, values, right, info = lapack.dgesvd(matrix, 1, 0)  # with vectors, and thin
         if not info and math.isfinite(values[0]):
             return left, values, right
     elif np.isfinite(matrix).all():

@@ -26,6 +26,10 @@ class Coefficients:
         self._exact = [evaluator(tree) for tree in self.trees]
         self._at_points = [evaluator(block.tree) for block in self.interpolated]
         self._uses = [set(leaves(tree, "parameter")) for tree in self.trees]
+        self._constant: Array | None = None  # most forms but a hold no parameter
+        if not self.interpolated and not any(self._uses):
+            self._constant = self(np.empty(0))
+            self._constant.flags.writeable = False
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Coefficients, (self.trees, self.interpolated)  # the evaluators do not pickle
@@ -36,6 +40,8 @@ class Coefficients:
     def __call__(self, mu: Array) -> Array:
         """θ at one parameter vector, or at each row of ``mu``."""
         if mu.ndim == 1:
+            if self._constant is not None:
+                return self._constant
             theta = np.array([function(mu, ()) for function in self._exact])
             if not self.interpolated:
                 return theta
@@ -52,6 +58,8 @@ class Coefficients:
     def jacobian(self, mu: Array) -> Array:
         """∂θ/∂μ, with a row per parameter. Zero stands for a slope that is not finite."""
         rows = np.zeros((len(mu), len(self)))
+        if self._constant is not None:
+            return rows
         with np.errstate(all="ignore"):
             for q, tree in enumerate(self.trees):
                 for index in self._uses[q]:
@@ -63,4 +71,5 @@ class Coefficients:
                     if slope is not None:
                         row[start : start + len(mixing)] = (slope * np.ones(len(mixing))) @ mixing
                 start += len(mixing)
-        return np.nan_to_num(rows, posinf=0.0, neginf=0.0)
+        rows[~np.isfinite(rows)] = 0.0
+        return rows

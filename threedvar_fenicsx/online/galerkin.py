@@ -16,6 +16,7 @@ from ..core.parameters import ParameterBox
 _CACHE = 4e6  # bytes that the matrices of a stack may take, so that they stay near the processor
 _MEMORY = 1e8  # and that they may take at the most
 _FEW_ROWS = 6  # up to which one large product beats a sum of terms for each parameter
+_OVERWRITE = 1  # given to LAPACK by position, as keywords cost as much as a small solve
 
 
 class Thetas(NamedTuple):
@@ -124,29 +125,34 @@ class Factor:
         return self._solve(rows, transpose=False).reshape(loads.shape) @ functionals.T
 
     def _factorise(self) -> list[tuple[Array, ...]]:
-        operator, theta = self.operator, self.thetas.a
-        rows = theta if self._is_stack else theta[None]
-        if operator.is_symmetric:
-            matrices = rows.dot(operator.packed_a)
-            factors = [lapack.dpftrf(self._size, a, "N", "L", overwrite_a=1) for a in matrices]
+        operator, (mu, theta, _, _) = self.operator, self.thetas
+        matrices = (
+            theta.dot(operator.packed_a) if operator.is_symmetric else combine(theta, operator.a)
+        )
+        if self._is_stack:
+            return list(map(self._factor_of, matrices, mu))
+        return [self._factor_of(matrices, mu)]
+
+    def _factor_of(self, matrix: Array, mu: Array) -> tuple[Array, ...]:
+        if self.operator.is_symmetric:
+            factor = lapack.dpftrf(self._size, matrix, "N", "L", _OVERWRITE)
         else:
-            factors = [lapack.dgetrf(a.T, overwrite_a=1) for a in combine(rows, operator.a)]
-        for index, (*_, failed) in enumerate(factors):
-            if failed:
-                where = operator.box.describe(np.atleast_2d(self.thetas.mu)[index])
-                raise ValueError(
-                    f"The form a is not coercive at {where}. Narrow the parameters' ranges."
-                )
-        return factors
+            factor = lapack.dgetrf(matrix.T, _OVERWRITE)
+        if factor[-1]:
+            where = self.operator.box.describe(mu)
+            raise ValueError(
+                f"The form a is not coercive at {where}. Narrow the parameters' ranges."
+            )
+        return factor
 
     def _solve(self, loads: Array, transpose: bool) -> Array:
         """Solve for each row of a contiguous array, in place."""
-        tables = loads if self._is_stack else (loads,)
-        for (factor, pivots, *_), rows in zip(self._factors, tables, strict=False):
+        for index, factor in enumerate(self._factors):
+            columns = (loads[index] if self._is_stack else loads).T
             if self.operator.is_symmetric:
-                lapack.dpftrs(self._size, factor, rows.T, "N", "L", overwrite_b=1)
+                lapack.dpftrs(self._size, factor[0], columns, "N", "L", _OVERWRITE)
             else:
-                lapack.dgetrs(factor, pivots, rows.T, trans=not transpose, overwrite_b=1)
+                lapack.dgetrs(factor[0], factor[1], columns, not transpose, _OVERWRITE)
         return loads
 
     def _images(self, rows: Array, terms: Array) -> Array:

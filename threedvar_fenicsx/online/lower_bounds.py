@@ -31,7 +31,7 @@ class MinTheta:
     slack: Array
 
     def __call__(self, mu: Array, theta: Array) -> Any:
-        return (theta[..., self.terms] * self.factors).min(axis=-1) - np.abs(theta) @ self.slack
+        return (theta.take(self.terms, -1) * self.factors).min(-1) - np.abs(theta).dot(self.slack)
 
 
 @dataclass(frozen=True)

@@ -134,8 +134,9 @@ def million_rows(folder):
 
 
 def million_memory():
+    """Its figure is in the table already, so this row is only held to its limit."""
     peak = chain(*MESHES[-1])["memory"]
-    yield Row("The whole offline phase, on 2 ranks", f"{peak:.2f} GB", "", peak, at_most=7)
+    return Row("Offline phase at 1e6 unknowns: memory", f"{peak:.2f} GB", "", peak, at_most=7)
 
 
 def plot_speed_up(chains, folder):
@@ -175,10 +176,7 @@ def tables(folder):
             Table("Finer meshes", finer_mesh_rows()),
             Table("When reduction pays", pay_off(*MESHES[:2]), PAY_OFF),
         ],
-        "million": [
-            Table("A million unknowns", million_rows(folder), PAY_OFF),
-            Table("Peak memory", million_memory()),
-        ],
+        "million": [Table("A million unknowns", million_rows(folder), PAY_OFF)],
         "pymor": [Table("Against pyMOR's greedy", pymor_rows())],
         "truth": [Table("The truth", truth_rows())],
     }
@@ -224,8 +222,10 @@ def main():
                 rows += [row for row in table.rows if isinstance(row, Row)]
                 if arguments.update_manual:
                     update_manual(table)
-    if arguments.update_manual and "million" in chosen:
-        shutil.copy(folder / "speedup.png", MANUAL.parent / "figures")
+    if "million" in chosen:
+        rows.append(million_memory())
+        if arguments.update_manual:
+            shutil.copy(folder / "speedup.png", MANUAL.parent / "figures")
     missed = [row for row in rows if not row.is_met]
     print(f"\n{len(rows) - len(missed)} of {len(rows)} rows are within their limits.")
     for row in missed:

@@ -15,6 +15,7 @@ import threedvar_fenicsx as tdv
 from threedvar_fenicsx.distributed import scratch
 from threedvar_fenicsx.model import sites
 from threedvar_fenicsx.offline import phase, projector
+from threedvar_fenicsx.truth import linear
 
 pytestmark = pytest.mark.mpi
 MU = {"k": 0.3, "angle": 0.5}
@@ -38,6 +39,7 @@ def test_a_scratch_file_and_small_blocks_change_nothing(monkeypatch):
     monkeypatch.setattr(scratch.tempfile, "TemporaryFile", lambda: files.append(1) or open_file())
     monkeypatch.setattr(scratch, "_MOST_IN_MEMORY", 5000)
     monkeypatch.setattr(projector, "_BLOCK_ENTRIES", 1)
+    monkeypatch.setattr(linear, "_BLOCK_ENTRIES", 1)
     found = tdv.reduce(case.model, case.sensors, **options)
     mu, readings = case.draw(np.random.default_rng(0))
     bounds = [rom.solve(readings, mu=mu, lam=10).bounds for rom in (found, expected)]

@@ -29,6 +29,8 @@ _LARGEST_DIRECT = {1: np.inf, 2: 2e6, 3: 1e5}
 _LOOSEST_RESIDUAL = 1e-5
 # or this small beside the products that cancel in it, as they do at high contrast.
 _BACKWARD_ERROR = 10 * RTOL
+# Of the loads that are solved for together, of which PETSc and MUMPS make some six copies.
+_BLOCK_ENTRIES, _LEAST_BLOCK = 4e6, 4
 _FACTORISATIONS = ("lu", "cholesky")
 # MUMPS's room for delayed pivots, in per cent. Saddle points can need many times the usual.
 _ROOM, _MOST_ROOM = "mat_mumps_icntl_14", 5000
@@ -213,6 +215,16 @@ class LinearSolver:
         return result
 
     def _solve_block(self, rows: Array, transpose: bool) -> Array:
+        step = max(int(_BLOCK_ENTRIES / self.matrix.getSize()[0]), _LEAST_BLOCK)
+        if len(rows) <= step:
+            return self._solve_together(rows, transpose)
+        result = np.empty(rows.shape)
+        for start in range(0, len(rows), step):
+            part = slice(start, start + step)
+            result[part] = self._solve_together(rows[part], transpose)
+        return result
+
+    def _solve_together(self, rows: Array, transpose: bool) -> Array:
         sizes = (self.matrix.getSizes()[0], (PETSc.DECIDE, len(rows)))
         loads = PETSc.Mat().createDense(sizes, comm=self.space.comm).setUp()
         loads.getDenseArray()[:] = rows.T

@@ -24,6 +24,7 @@ from ..online.contents import Contents
 from ..online.fields import Field
 from ..online.reduced_system import ReducedSystem
 from ..online.report import PlacementReport, Report
+from ..truth.balancing import UNBALANCED, imbalance
 from ..truth.correction_basis import in_user_terms, whole_basis
 from ..truth.coverage import coverage
 from ..truth.discretisation import Discretisation, Forward
@@ -130,6 +131,12 @@ class Build:
                 self.model, problem, projector.A, probes, coercivity, needs_coercive
             )
         self.forward = Forward(problem, projector.A)
+        is_own = not problem.model.has_default_product
+        if is_own and (ratio := imbalance(problem.model, problem.direct)) > UNBALANCED:
+            self.warnings.append(
+                f"In the model's product one field is {ratio:.0e} times the size of another, so the "
+                "bounds are wide for the smaller. Weight the fields, or leave product out."
+            )
 
         is_U_sought = is_field and corrections is None
         self.is_U_free = is_U_sought and self.adjoints is True

@@ -13,7 +13,7 @@ from ufl import dx, grad, inner
 
 import threedvar_fenicsx as tdv
 from threedvar_fenicsx.distributed.space import shifted
-from threedvar_fenicsx.truth import definiteness, element_matrices, linear, spectrum
+from threedvar_fenicsx.truth import definiteness, element_matrices, linear, observation, spectrum
 from threedvar_fenicsx.truth.discretisation import Discretisation
 
 pytestmark = pytest.mark.mpi
@@ -55,6 +55,15 @@ def test_one_low_eigenvalue_below_a_crowd_is_not_missed(either_proof):
     rom = tdv.reduce(case.model, case.sensors, 0.1, solver="gamg", training=9)
     mu = {"k": 2600, "c": 2.7}
     assert 0.5 < rom.stability(mu).alpha_lb / alpha_of(whole, mu) <= 1
+
+
+def test_the_constraints_constant_converges_at_high_contrast():
+    def form(y, v, x, k):
+        return (1 + k * ufl.max_value(x - 0.5, 0)) * y.dx(0) * v.dx(0)
+
+    case, whole = (rod(c, form, [("k", 1, 1e5)]) for c in (COMM, MPI.COMM_SELF))
+    found = tdv.stability(case.model, case.sensors, mu={"k": 1e5}, lam=1).beta_B
+    assert found == pytest.approx(Dense(whole, {"k": 1e5}).constants(1.0)["beta_B"], rel=1e-3)
 
 
 def test_a_wrong_eigenpair_cannot_raise_the_bound(either_proof, monkeypatch):
@@ -114,6 +123,14 @@ def test_element_matrices_prove_only_what_is_so():
     first, second = np.flatnonzero(found)
     assert not proves(parts.a.forms[first], parts.a.terms[second])
     assert not proves(parts.a.forms[first], -parts.a.terms[first], -1)
+
+
+def test_the_norm_of_a_camera_is_bounded_even_if_the_eigensolver_falls_short(monkeypatch):
+    case = zoo.shared(zoo.block)
+    monkeypatch.setattr(observation, "MOST_FOR_GRAM", 0)
+    monkeypatch.setattr(observation, "largest", lambda *given: 0.9 * spectrum.largest(*given))
+    seen = observation.Observation(Discretisation.of(case.model), case.sensors)
+    assert 0.8 < np.linalg.eigvalsh(seen.gram / np.outer(seen.scales, seen.scales))[-1] <= 1
 
 
 def test_the_norm_of_b_is_bounded_even_if_the_eigensolver_falls_short(monkeypatch):

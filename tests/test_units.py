@@ -62,6 +62,7 @@ def reference(kind):
 @pytest.mark.parametrize("kind", ["apart", "coupled", "flow"])
 def test_random_units_leave_the_answer_and_useful_bounds(kind, seed):
     units = 10 ** np.random.default_rng(seed).uniform(-6, 6, 11)
+    units[:4] *= [1, (1, 1e12, 1e-12)[seed], 1, (1, 1e-12, 1e12)[seed]]
     model, sensors, sizes = rescaled(kind, units[:2], units[2:4], units[4:10], units[10])
     readings, noise, expected = reference(kind)
     readings, arguments = sizes * readings, {"mu": MU, "lam": LAM, "noise": sizes * noise}

@@ -134,8 +134,8 @@ class Build:
         is_own = not problem.model.has_default_product
         if is_own and (ratio := imbalance(problem.model, problem.direct)) > UNBALANCED:
             self.warnings.append(
-                f"In the model's product one field is {ratio:.0e} times the size of another, so the "
-                "bounds are wide for the smaller. Weight the fields, or leave product out."
+                f"In the model's product one field is {ratio:.0e} times the size of another, so "
+                "the bounds are wide for the smaller. Weight the fields, or leave product out."
             )
 
         is_U_sought = is_field and corrections is None

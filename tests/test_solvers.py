@@ -83,7 +83,8 @@ def test_an_accurate_solve_at_high_contrast_is_accepted():
     assert end.read(state) == pytest.approx(3 / 8, rel=1e-3)
 
 
-def test_refinement_does_not_stall_where_the_sensors_see_a_near_kernel():
+@pytest.mark.parametrize("noise", [1e-4, 1e-7])
+def test_the_default_solver_does_not_stall_where_precise_sensors_see_a_near_kernel(noise):
     msh = mesh.create_unit_square(COMM, 5, 5)
     V, y, v, x = zoo.symbols(msh, ("N1curl", 1))
     a, product = (inner(ufl.curl(y), ufl.curl(v)) + 1e-4 * inner(y, v)) * dx, zoo.over(dx)
@@ -91,9 +92,9 @@ def test_refinement_does_not_stall_where_the_sensors_see_a_near_kernel():
     correction = tdv.Correction(modes, b=product, product=product)
     model = tdv.Model(a=a, correction=correction, bcs=[zoo.held(V, zoo.boundary(msh), zero)])
     sensors = tdv.PointSensors(V, zoo.POINTS, component=0)
-    readings = 1e-5 * np.cos(np.arange(6))
+    readings = noise * np.cos(np.arange(6))
     first, second = (
-        tdv.TruthProblem(model, sensors, method).solve(readings, lam=1e3, noise=1e-5)
+        tdv.TruthProblem(model, sensors, method).solve(readings, lam=1e3, noise=noise)
         for method in ("fieldsplit", "elimination")
     )
     assert first.correction == pytest.approx(second.correction, rel=1e-6, abs=0)

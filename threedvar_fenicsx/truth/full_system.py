@@ -1,5 +1,6 @@
 """The finite-element model as the inference sees it."""
 
+import logging
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -9,6 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..core.arrays import Array
+from ..core.errors import ConvergenceError
 from ..core.recent import Recent
 from ..core.sensor_layout import SensorLayout
 from ..distributed.parallel import agreed
@@ -27,6 +29,8 @@ from .fieldsplit import Fieldsplit, block_options
 from .full_response import Parts, TruthResponse
 from .linear import Options, SolverKind
 from .observation import Observation
+
+logger = logging.getLogger(__name__)
 
 #: Up to this many sensors the truth makes their Gram matrix when readings come without noise.
 _MOST_FOR_PAPER_NORM = 5000
@@ -69,7 +73,7 @@ class TruthSystem:
         self.sensors: SensorLayout = sensors
         self.is_first = problem.comm.rank == 0
         self.has_field_correction = problem.U.function_space is not None
-        options, self.fieldsplit = options or {}, None
+        options, self.fieldsplit, self._has_options = options or {}, None, bool(options)
         if is_nested:
             state_options = block_options(options, "y")
             if state_options.get("ksp_type") == "preonly":
@@ -144,7 +148,14 @@ class TruthSystem:
         data, mu, lam, _ = setting
         if self.fieldsplit is None or lam == math.inf:
             return self._eliminate(data, mu, lam)
-        u, y, p, iterations = self.fieldsplit.solve(data, mu, lam)
+        try:
+            u, y, p, iterations = self.fieldsplit.solve(data, mu, lam)
+        except ConvergenceError as error:
+            if self._has_options:
+                raise
+            # Very precise sensors can take the condition number past 1 / ε. An SVD does not mind.
+            logger.info("%s The state is eliminated instead.", error)
+            return self._eliminate(data, mu, lam)
         misfit = data.metric.whiten(data.readings - self.readings(y, mu))
         return Vectors(u, y, p, misfit, iterations)
 

@@ -106,3 +106,16 @@ def test_wall_flux_follows_the_burner(run):
     assert abs(estimate - actual) <= 3 * deviation < 0.05 * actual
     assert after("rms error", text)[0] < 15 and after("covers the truth:", text)[0] >= 88
     assert path.with_suffix(".pvd").is_file()
+
+
+def test_channel_finds_the_flow_rate_and_the_drag(run):
+    text = run("channel")[0]
+    for label, actual in {"Drag:": 60, "Flow rate:": 15 / 30 + 1 / 6}.items():
+        estimate, deviation = after(label, text)[:2]
+        assert abs(estimate - actual) <= 3 * deviation < 0.2 * actual
+
+
+def test_room_finds_the_panel_and_the_admittance(run):
+    text = run("room", largest=0.05)[0]
+    assert after("Amplitudes of the panels:", text)[:4] == pytest.approx([0, 0, 1, 0], abs=0.15)
+    assert after("Admittance of the walls:", text)[0] == pytest.approx(0.3, rel=0.1)

@@ -26,9 +26,7 @@ class Library:
     def __init__(self, problem: Discretisation, sensors: Sensors, basis: Array) -> None:
         self._problem, self._functionals = problem, Functionals(problem, sensors)
         self.chosen: list[int] = []
-        self._on_basis = np.vstack(
-            [self._functionals.read(basis[i : i + 16]) for i in range(0, len(basis), 16)]
-        )
+        self._on_basis = self._functionals.read(basis)
         self._useless = self._functionals.blind.copy()
         self._columns: dict[int, Array] = {}
         self._factor = np.empty((0, len(sensors)))

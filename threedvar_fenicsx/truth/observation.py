@@ -13,7 +13,7 @@ from ..model.sensors import Sensors
 from .discretisation import Discretisation
 from .spectrum import largest, proved_above
 
-_BLOCK = 32  # Riesz representatives held at once
+_BLOCK = 16  # vectors of Y held at once
 _ROWS = 1024  # sparse rows copied at once
 _BLIND = 1e-9  # the least share of a sensor's weights on free entries that is more than round-off
 _MOST_BY_HAND = 100  # in a list no longer than this, a sensor that sees nothing is a mistake
@@ -43,7 +43,11 @@ class Functionals:
 
     def read(self, vectors: Array) -> Array:
         """G times a vector of Y, or times each row."""
-        return self.sensors.read_vectors(vectors)
+        if vectors.ndim == 1 or len(vectors) <= _BLOCK:
+            return self.sensors.read_vectors(vectors)
+        # SciPy copies the vectors to transpose them, and a basis can be the largest array there is.
+        blocks = (vectors[start : start + _BLOCK] for start in range(0, len(vectors), _BLOCK))
+        return np.vstack([self.sensors.read_vectors(block) for block in blocks])
 
     def spread(self, weights: Array) -> Array:
         """Gᵀ times the weights, or times each row: combinations of the sensors as functionals."""

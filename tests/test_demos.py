@@ -91,7 +91,7 @@ def test_infrared_finds_the_source_and_the_cooling(run):
 
 
 def test_pumping_test_gives_the_published_aquifer(run):
-    text, _ = run("pumping_test", bounds=1)
+    text, _ = run("pumping_test", bounds=1, largest=1)
     transmissivity, deviation = after("T by estimate:", text)
     assert transmissivity == pytest.approx(462.6, rel=0.01)
     assert deviation == pytest.approx(11.5, rel=0.1)

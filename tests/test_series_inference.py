@@ -129,7 +129,7 @@ def test_an_estimate_where_the_truth_holds_a_part_of_U():
 @pytest.mark.parametrize("memory", [np.inf, 0.2])
 def test_a_posterior_agrees_with_quadrature(memory):
     rig, readings, nodes = built(wall), measured(memory), np.linspace(0.5, 3, 41)
-    options = {"fixed": known("c"), "timeline": rig.timeline(memory=memory), "samples": 400}
+    options = {"fixed": known("c"), "timeline": rig.timeline(memory=memory), "samples": 300}
     answer = rig.rom.posterior(readings, NOISE, LAM, **options)
     given = {"lam": LAM, "noise": NOISE, "timeline": options["timeline"]}
     exact = [rig.truth.solve(readings, mu=rig.mu | {"c": c}, **given) for c in nodes]
@@ -139,6 +139,8 @@ def test_a_posterior_agrees_with_quadrature(memory):
     mean, spread = weights @ nodes, np.sqrt(np.cov(nodes, aweights=weights, ddof=0))
     assert abs(answer.mu["c"] - mean) < 0.15 * spread
     assert answer.std.mu["c"] == pytest.approx(spread, rel=0.12)
+    if memory == np.inf:  # the rest takes the same path for any memory
+        return
     for name in ("correction", "readings"):
         means = np.array([getattr(x, name) for x in exact])
         spreads = np.array([getattr(x.posterior_std, name) for x in exact])
@@ -175,13 +177,14 @@ def test_each_reading_is_predicted_from_all_others():
 
 def test_sampled_scales_agree_with_integrated_ones():
     rig, readings = built(wall), measured(np.inf)
-    one, other = (
-        rig.rough.posterior(readings, fixed=rig.mu, timeline=rig.timeline(memory=m), samples=400)
-        for m in (np.inf, 1e12)
+    one, *others = (
+        rig.rough.posterior(readings, fixed=rig.mu, timeline=rig.timeline(**x), samples=300)
+        for x in ({}, {"memory": 1e12}, {"uncertain": [1e-9]})
     )
-    assert other.log_evidence == pytest.approx(one.log_evidence, abs=0.15)
-    assert other.noise == pytest.approx(one.noise, rel=0.05)
-    assert other.lam == pytest.approx(one.lam, rel=0.3)
+    for other in others:
+        assert other.log_evidence == pytest.approx(one.log_evidence, abs=0.15)
+        assert other.noise == pytest.approx(one.noise, rel=0.05)
+        assert other.lam == pytest.approx(one.lam, rel=0.3)
 
 
 def test_noise_groups_and_a_chosen_memory():

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Array, Numbers, row_norms, thin_svd, times
+from ..core.arrays import Array, Indices, Numbers, row_norms, thin_svd, times
 from .response import Responses, Table
 from .system import System
 
@@ -97,7 +97,7 @@ class Spectra(NamedTuple):
             strengths[place], powers[place], rest[rows] = sigma**2, amplitudes**2, outside**2
         return cls(strengths, powers, rest, count)
 
-    def take(self, rows: slice) -> "Spectra":
+    def take(self, rows: slice | Indices) -> "Spectra":
         return Spectra(self.strengths[rows], self.powers[rows], self.rest[rows], self.count)
 
     def terms(self, ratios: Array) -> tuple[Array, Array]:

@@ -181,8 +181,8 @@ class Channels:
         absent = sorted(set(range(len(self._names))) - set(found) - request.ignored)
         if signals := [self._names[i] for i in absent if i >= request.sensor_count]:
             raise ValueError(
-                f"There is no {lacking} for the signal {listed(signals)}. Add one, or say which "
-                "it is with --column."
+                f"There is no {lacking} for the signal {listed(signals)}. Add one, say which it "
+                "is with --column, or give a constant with --mu."
             )
         self._notes.collect(
             f"Sensors with no {lacking} count as failed: {{}}.",

@@ -7,12 +7,12 @@ from contextlib import suppress
 import numpy as np
 
 from ...core.arrays import Array, Function, Indices
+from ...core.parameters import Range
 from ...core.recent import Recent
 from ..bayes.evidence import Draws, InTime, Normal, Part
 from ..bayes.noise_model import NoiseModel
-from ..bayes.priors import Prior, lam_prior, noise_prior
+from ..bayes.priors import NOISE_LIMITS, Prior, lam_density, lam_prior, noise_density, noise_prior
 from ..bayes.scales import Scales, Units
-from ..spectra import Spectra
 from ..system import Coverage
 from .chain import Dynamics, Path, values
 from .error_bars import in_rows, left_out, variances
@@ -54,7 +54,8 @@ class SeriesEvidence:
     """The :class:`Evidence` of a series.
 
     With a constant correction and no uncertain shapes, the rows are one set of readings, and one
-    SVD serves every λ and every level of the noise. Otherwise the sampler explores those too.
+    SVD serves every λ and every level of the noise. Otherwise the sampler explores those too:
+    where it can, only the ratio ρ = λ / s², since one sweep serves every s for it.
 
     Args:
         system: The model.
@@ -80,31 +81,38 @@ class SeriesEvidence:
         self.readings = course.record.readings
         self.in_time = InTime(course.times, course.memory, course.signals(system.box))
         self._lam = None if math.isnan(course.lam) else course.lam
-        units = self._units(course.record)
+        self._units = units = self._units_of(course.record)
         self.system = _InRows(system, self._likelihood.chain(self._at(typical[-1])).is_complete)
 
         self._scales, self.levels = None, list[Prior]()
-        if course.memory == math.inf and not len(course.start.shapes) and len(noise.groups) < 2:
+        has_two_scales = not len(course.start.shapes) and len(noise.groups) < 2
+        self._has_ratio = has_two_scales and self._lam is None and not noise.is_given
+        if has_two_scales and course.memory == math.inf:
             self._scales = Scales(units, self._lam, 1.0 if noise.is_given else None)
-            return
-        if self._lam is None:
-            self.levels.append(lam_prior(units.lam))
-        if not noise.is_given:
-            each = map(self._units, self._groups()) if noise.groups else [units]
-            self.levels += [noise_prior(f"noise {i}", x.noise) for i, x in enumerate(each)]
+        elif self._has_ratio:
+            lam, level = lam_prior(units.lam).range, noise_prior("noise", units.noise).range
+            self.levels = [
+                Prior(Range("ρ", lam.low / level.high**2, lam.high / level.low**2, True))
+            ]
+        else:
+            self.levels = [lam_prior(units.lam)] if self._lam is None else []
+            each = map(self._units_of, self._groups()) if noise.groups else [units]
+            if not noise.is_given:
+                self.levels += [noise_prior(f"noise {i}", x.noise) for i, x in enumerate(each)]
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_likelihood": Likelihood(self._likelihood.system, self._course)}
 
     def evaluate(self, mu: Array, levels: Array, rng: np.random.Generator) -> tuple[Array, Draws]:
         if self._scales:
-            record, (distinct, which) = self._course.record, _distinct(mu)
-            found = self._likelihood.spectra(map(self._at, distinct), record)
-            spectra = Spectra(
-                found.strengths[which], found.powers[which], found.rest[which], found.count
-            )
+            record, is_one = self._course.record, (mu == mu[0]).all()
+            spectra = self._likelihood.spectra(map(self._at, mu[:1] if is_one else mu), record)
+            if is_one:
+                spectra = spectra.take(np.zeros(len(mu), dtype=int))
             logs, lam, scale = self._scales.integrate(spectra, rng)
             return logs - record.log_det / 2, Draws(mu, lam, scale[:, None])
+        if self._has_ratio:
+            return self._at_ratios(mu, levels[:, 0], rng)
         lam = levels[:, 0] if self._lam is None else np.full(len(mu), self._lam)
         factors = levels[:, int(self._lam is None) :]
         draws = Draws(mu, lam, np.ones((len(mu), 1)) if self.noise.is_given else factors)
@@ -138,6 +146,26 @@ class SeriesEvidence:
     def without(self, reading: int) -> None:
         """Among the many readings of a series, none is worth sampling anew."""
 
+    def _at_ratios(self, mu: Array, ratios: Array, rng: np.random.Generator) -> tuple[Array, Draws]:
+        """For a prior that is flat in log s², s² is J / χ², and the integral of the likelihood is
+
+            Γ(n/2) (πJ)^(−n/2) det(I + ρQQᵀ)^(−½) det Σ^(−½).
+
+        The true priors then weigh the draw.
+        """
+        record, units, limits = self._course.record, self._units, self.levels[0].range
+        courses = (self._at(x)._replace(lam=ratio) for x, ratio in zip(mu, ratios, strict=True))
+        J, log_det = np.transpose(
+            [(x.cost, x.log_det) for x in map(self._likelihood.smoother, courses)]
+        )
+        J += record.count * (NOISE_LIMITS[0] * units.noise) ** 2  # for exact readings
+        half, levels = record.count / 2, np.sqrt(J / rng.chisquare(record.count, len(J)))
+        logs = math.lgamma(half) - half * np.log(math.pi * J) - (log_det + record.log_det) / 2
+        lam = ratios * levels**2
+        priors = lam_density(np.sqrt(lam / units.lam)) * noise_density(levels / units.noise) / 2
+        logs += np.log(priors * math.log(limits.high / limits.low))
+        return logs, Draws(mu, lam, levels[:, None])
+
     def _at(self, mu: Array) -> Course:
         return self._course.at(self._free, mu[self._free])
 
@@ -156,7 +184,7 @@ class SeriesEvidence:
 
             yield self._smoother.get(row.tobytes(), make)
 
-    def _units(self, record: Record) -> Units:
+    def _units_of(self, record: Record) -> Units:
         return self._likelihood.units(map(self._at, self._typical), record)
 
     def _groups(self) -> Iterator[Record]:
@@ -171,13 +199,6 @@ class SeriesEvidence:
         with suppress(ValueError):  # U is too large, as `covered` tells
             variance += lam * smoother.chain.left_out(part)
         return Normal(values(smoother.chain, smoother.path, part), variance)
-
-
-def _distinct(rows: Array) -> tuple[Array, Indices]:
-    """The different rows, and which of them each row is."""
-    if (rows == rows[0]).all():
-        return rows[:1], np.zeros(len(rows), dtype=int)
-    return rows, np.arange(len(rows))
 
 
 def _sampled(smoother: Smoother, path: Path, part: Part) -> Array:

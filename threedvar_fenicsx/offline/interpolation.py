@@ -49,6 +49,11 @@ class Affine(NamedTuple):
     error: float
     failures: list[tuple[float, str]]
 
+    @property
+    def is_spoilt(self) -> bool:
+        """Whether the error is so large that it can make a stable form unstable."""
+        return self.error >= _SPOILT
+
 
 class _Interpolant(NamedTuple):
     coefficients: Interpolated
@@ -82,7 +87,7 @@ def blaming(affine: Affine) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        if affine.error < _SPOILT:
+        if not affine.is_spoilt:
             raise
         raise ValueError(f"The form cannot be reduced, since {max(affine.failures)[1]}.") from error
 

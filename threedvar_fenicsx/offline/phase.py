@@ -126,6 +126,8 @@ class Build:
         )
         if isinstance(self.sensors, Placement):
             probes = np.vstack([probes, self.placement_training])
+        # On a spoilt form the inf-sup bound would spend minutes on its anchors, and then fail.
+        needs_coercive |= affine[0].is_spoilt and isinstance(coercivity, str)
         with blaming(affine[0]):
             self.coercivity, projector.is_coercive = lower_bound(
                 self.model, problem, projector.A, probes, coercivity, needs_coercive

@@ -31,12 +31,9 @@ from with_pymor import Competitor  # noqa: E402
 import threedvar_fenicsx as tdv  # noqa: E402
 
 MANUAL = Path(__file__).parents[1] / "docs" / "performance.md"
-LONG = [
-    "million",
-    "pymor",
-    "truth",
-    "long-series",
-]  # the groups that take five minutes or more each
+AFTER_THE_TABLES = "## What makes a model slow"
+#: The groups that take five minutes or more each.
+LONG = ["million", "pymor", "truth", "long-series"]
 MESHES = [(64, 1), (204, 1), (316, 1), (1000, 2)]  # cells per side, and ranks
 PAY_OFF = table_head(
     [
@@ -183,12 +180,14 @@ def tables(folder):
 
 
 def update_manual(table):
-    """Replace the first table under the heading of that title."""
-    pattern = rf"(?m)(^#+ {re.escape(table.title)}\n(?:[^|#\n].*\n|\n)*)(?:\|.*\n)+"
-    text = "".join(f"{line}\n" for line in [table.head, *table.rows])
-    page, count = re.subn(pattern, lambda found: found[1] + text, MANUAL.read_text("utf-8"))
-    if count != 1:
-        print(f"{MANUAL} has no table under the heading {table.title!r}.", file=sys.stderr)
+    """Replace the table under the heading of that title. What is missing is added."""
+    page = MANUAL.read_text("utf-8")
+    heading = rf"^#+ {re.escape(table.title)}\n"
+    if not re.search(heading, page, re.MULTILINE):
+        page = page.replace(AFTER_THE_TABLES, f"## {table.title}\n\n{AFTER_THE_TABLES}")
+    text = "".join(f"{line}\n" for line in [table.head, *table.rows, ""])
+    pattern = rf"({heading}(?:[^|#\n].*\n|\n)*)(?:\|.*\n)*\n?"
+    page = re.sub(pattern, lambda found: found[1] + text, page, count=1, flags=re.MULTILINE)
     MANUAL.write_text(page, "utf-8")
 
 

@@ -1,5 +1,6 @@
 """Forms that are not coercive: flow, waves and coupled fields, against dense linear algebra."""
 
+from dataclasses import replace
 from functools import cache
 
 from mpi4py import MPI
@@ -113,6 +114,49 @@ def test_a_tiny_basis_is_stable_and_its_derivatives_are_exact(kind, adjoints):
     x = box.to_unit(point)
     slopes = (objective.residual(x + 1e-6) - objective.residual(x - 1e-6)) / 2e-6
     assert_allclose(objective.jacobian(x)[:, 0], slopes, atol=1e-7 * np.abs(slopes).max())
+
+
+@every_kind
+def test_estimates_posteriors_and_condensed_models(kind):
+    case, rom = zoo.shared(kind), reduced(kind)
+    mu = case.draw(np.random.default_rng(8))[0]
+    (name, actual), *known = mu.items()
+    readings = case.sensors.read(case.truth.forward(mu))
+    arguments = {"lam": 1e-8, "noise": 1e-2 * np.abs(readings), "fixed": dict(known)}
+    assert rom.estimate(readings, **arguments).mu[name] == pytest.approx(actual, rel=1e-2)
+    posterior = rom.posterior(readings, **arguments)
+    assert abs(posterior.mu[name] - actual) < posterior.std.mu[name] < actual / 2
+    assert_bounded(rom.condense(readings, lam=1.0, tol=0.1), case.truth, readings, mu=mu, lam=1.0)
+
+
+@pytest.mark.parametrize("adjoints", [True, False])
+def test_a_wave_with_a_source_of_no_fixed_shape(adjoints):
+    case = zoo.shared(zoo.between_resonances)
+    case = replace(case, space=case.V)
+    rom = tdv.reduce(case.model, case.sensors, 1e-2, training=25, adjoints=adjoints)
+    mu, readings = case.draw(np.random.default_rng(9))
+    solution = assert_bounded(rom, case.truth, readings, mu=mu, lam=10.0)[1]
+    assert solution.certified and solution.bounds.state < 0.1 * solution.norms.state
+
+
+def test_a_hole_in_the_lower_bound_is_reported():
+    case = zoo.shared(zoo.between_resonances)
+    hole = case.model.parameters.sobol(256, seed=10)[5, 0]  # one that validation meets
+    with pytest.warns(tdv.AccuracyWarning, match="bounds are infinite near k = "):
+        rom = tdv.reduce(
+            case.model, case.sensors, 0.5, coercivity=lambda mu: (mu["k"] != hole) / 99
+        )
+    assert not rom.solve(np.ones(6), mu={"k": hole}, lam=1.0).certified
+
+
+@pytest.mark.parametrize("coercivity", ["auto", "inf-sup", 1e-3])
+def test_bounds_in_time_never_rest_on_the_inf_sup_constant(coercivity):
+    case = zoo.shared(zoo.insulated)
+    mass = ufl.TrialFunction(case.V)[0] * ufl.TestFunction(case.V)[0] * ufl.dx
+    correction = tdv.Correction(case.space, b=case.b, product=case.product_U)
+    model = tdv.Model(a=case.a, mass=mass, correction=correction)
+    with pytest.raises(ValueError, match="not coercive"):
+        tdv.reduce(model, case.sensors, timescales=(0.1, 1), coercivity=coercivity)
 
 
 @pytest.mark.mpi

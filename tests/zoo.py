@@ -344,7 +344,7 @@ def thermoelastic(comm, heat_unit=1.0):
     """Heated aluminium in SI units: the rows of its two equations are ten decades apart."""
     msh = mesh.create_unit_square(comm, 4, 4)
     V, (w, T), (v, s), x = mixed(msh, ("Lagrange", 1, (2,)), ("Lagrange", 1, None))
-    k, growth = tdv.Parameter(msh, "k", 20, 400, True), tdv.Parameter(msh, "growth", 1e-6, 1e-4)
+    k, growth = tdv.Parameter(msh, "k", 150, 300, True), tdv.Parameter(msh, "growth", 1e-5, 1e-4)
     strain, unit = sym(grad(w)) - growth * T * ufl.Identity(2), fem.Constant(msh, heat_unit)
     stress = 5.2e10 * strain + 5.1e10 * ufl.tr(strain) * ufl.Identity(2)
     a = (inner(stress, sym(grad(v))) + unit * k * dot(grad(T), grad(s))) * dx

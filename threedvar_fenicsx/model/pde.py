@@ -60,7 +60,8 @@ class AssembledModel:
     modes: Expressions | None
     mode_coefficients: Array | None
     mode_roundoff: float
-    has_default_product: bool
+    has_default_product: bool  # the symmetric part of a, with no mass added
+    has_users_product: bool
     mass: Operator | None
 
 
@@ -168,6 +169,7 @@ class Model:
             mode_coefficients=mode_coefficients,
             mode_roundoff=mode_roundoff,
             has_default_product=is_energy,
+            has_users_product=product is not None,
             mass=M,
         )
 

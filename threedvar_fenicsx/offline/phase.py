@@ -133,7 +133,7 @@ class Build:
                 self.model, problem, projector.A, probes, coercivity, needs_coercive
             )
         self.forward = Forward(problem, projector.A)
-        is_own = not problem.model.has_default_product
+        is_own = problem.model.has_users_product
         if is_own and (ratio := imbalance(problem.model, problem.direct)) > UNBALANCED:
             self.warnings.append(
                 f"In the model's product one field is {ratio:.0e} times the size of another, so "

@@ -48,12 +48,12 @@ class Balanced(NamedTuple):
 def balanced(model: AssembledModel, direct: bool) -> Balanced:
     """The model as it is, if it has its own product, or a good one in its symmetric part."""
     Y, riesz = model.Y, riesz_map(model.Y, direct)
-    if not model.has_default_product:
-        if riesz is None:
-            raise ValueError(
-                "product is not positive definite. Add an L² term or a Dirichlet condition."
-            )
+    if riesz and not model.has_default_product:
         return Balanced(model, riesz, is_energy=False)
+    if model.has_users_product:
+        raise ValueError(
+            "product is not positive definite. Add an L² term or a Dirichlet condition."
+        )
     fields = FieldParts(Y)
     if riesz and len(fields) == 1:
         return Balanced(model, riesz, is_energy=True)

@@ -30,7 +30,7 @@ readings = np.full((len(times), len(RADII)), np.nan)
 readings[rows[1:], np.searchsorted(RADII, radii)] = drawdowns
 
 # The coordinate is log r, from the well's wall to where the cone of depression never gets.
-msh = mesh.create_interval(MPI.COMM_WORLD, 30 if options.small else 80, np.log([0.1, 3e4]))
+msh = mesh.create_interval(MPI.COMM_WORLD, 16 if options.small else 80, np.log([0.1, 3e4]))
 V = fem.functionspace(msh, ("Lagrange", 2))
 s, v, r = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.exp(ufl.SpatialCoordinate(msh)[0])
 T = tdv.Parameter(msh, "T", 100, 2000, log=True)  # m²/d
@@ -51,12 +51,13 @@ model = tdv.Model(
 )
 sensors = tdv.PointSensors(V, np.log(RADII)[:, None], names=["30 m", "90 m"], unit="m")
 timeline = tdv.Timeline(times, initial=0.0, substeps=20)
-rom = tdv.reduce(model, sensors, tol=1e-5, timescales=(np.diff(times).min() / 20, times[-1]))
+timescales = np.diff(times).min() / timeline.substeps, times[-1]
+rom = tdv.reduce(model, sensors, tol=1e-3 if options.small else 1e-5, timescales=timescales)
 say(rom)
 
 # The evidence finds the noise too.
 fit = rom.estimate(readings, lam=LAM, cost="evidence", timeline=timeline)
-answer = rom.posterior(readings, lam=LAM, timeline=timeline, samples=100 if options.small else 1000)
+answer = rom.posterior(readings, lam=LAM, timeline=timeline, samples=50 if options.small else 1000)
 
 
 def theis(places, transmissivity, storativity):

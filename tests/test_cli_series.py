@@ -118,6 +118,17 @@ def test_mistakes(run, model, lines, tmp_path, old, new, words, message):
     assert message in error and not (tmp_path / "out.csv").exists()
 
 
+def test_build_takes_the_timescales(run, tmp_path):
+    script = (
+        "from rigs import built, flask\nmodel, sensors = built(flask).model, built(flask).sensors\n"
+    )
+    (tmp_path / "flask.py").write_text(
+        script + "timescales, initial = (1, 2), {'a': built(flask).bump}"
+    )
+    assert "any number, a" in run("build", "flask.py", "--tol", 0.1, "--timescales", 0.5, 3)[0]
+    assert run("info", "flask.npz", "--json")[0]["timescales"] == [0.5, 3]
+
+
 def test_steady_rows_and_a_body_without_a_steady_state(run, model, tmp_path):
     mu = [*KNOWN, "air=1"]
     run("simulate", model, *mu, "--correction", 1, 2, "--sets", 2, "-o", "rest.csv")

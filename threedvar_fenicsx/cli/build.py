@@ -8,6 +8,7 @@ import threedvar_fenicsx as tdv
 
 from ..core.stack import require_fenicsx
 from ..online.model import ReducedModel, checked_tol
+from .console import say
 from .info import overview
 from .model_file import definitions_in
 from .options import check_outputs
@@ -73,6 +74,8 @@ def _reduced(definitions: dict[str, Any], source: Path, options: dict[str, Any])
     sensors = defined("sensors", (Sensors, tdv.Placement), "sensors or a Placement")
     if timescales := options.get("timescales", definitions.get("timescales")):
         options = options | {"timescales": timescales, "initial": definitions.get("initial")}
+    elif model.assembled.mass and model.function_space.mesh.comm.rank == 0:
+        say("note", "The mass is left out. For time series, give --timescales.")
     return tdv.reduce(model, sensors, outputs=definitions.get("outputs"), **options)
 
 

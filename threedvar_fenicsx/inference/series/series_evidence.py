@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
+from scipy.special import chdtri
 
 from ...core.arrays import Array, Function, Indices
 from ...core.parameters import Range
@@ -23,6 +24,7 @@ from .smoother import Smoother
 #: The rows that one part may take, over all of its draws; and the limits on those draws. The
 #: least leave an error of 0.16 times what the parameters and scales add to a spread.
 _MOST_ROWS, _DRAWS = 20_000, (40, 200)
+_BINS = 32  # of the noise level, over each of which the priors hardly change
 _CERTIFIED = 8  # draws that get a bound, beside the outermost; each costs ten times a solve
 
 
@@ -151,7 +153,7 @@ class SeriesEvidence:
 
             Γ(n/2) (πJ)^(−n/2) det(I + ρQQᵀ)^(−½) det Σ^(−½).
 
-        The true priors then weigh the draw.
+        The true priors then weigh bins of s that are equally likely.
         """
         record, units, limits = self._course.record, self._units, self.levels[0].range
         courses = (self._at(x)._replace(lam=ratio) for x, ratio in zip(mu, ratios, strict=True))
@@ -159,12 +161,15 @@ class SeriesEvidence:
             [(x.cost, x.log_det) for x in map(self._likelihood.smoother, courses)]
         )
         J += record.count * (NOISE_LIMITS[0] * units.noise) ** 2  # for exact readings
-        half, levels = record.count / 2, np.sqrt(J / rng.chisquare(record.count, len(J)))
+        half = record.count / 2
         logs = math.lgamma(half) - half * np.log(math.pi * J) - (log_det + record.log_det) / 2
-        lam = ratios * levels**2
-        priors = lam_density(np.sqrt(lam / units.lam)) * noise_density(levels / units.noise) / 2
-        logs += np.log(priors * math.log(limits.high / limits.low))
-        return logs, Draws(mu, lam, levels[:, None])
+        levels = np.sqrt(J[:, None] / chdtri(record.count, (np.arange(_BINS) + 0.5) / _BINS))
+        roots = np.sqrt(ratios[:, None] / units.lam) * levels
+        sums = np.cumsum(lam_density(roots) * noise_density(levels / units.noise) / 2, axis=1)
+        logs += np.log(sums[:, -1] / _BINS * math.log(limits.high / limits.low))
+        bins = (sums < rng.random((len(J), 1)) * sums[:, -1:]).sum(axis=1)
+        drawn = J / chdtri(record.count, (bins + rng.random(len(J))) / _BINS)
+        return logs, Draws(mu, ratios * drawn, np.sqrt(drawn)[:, None])
 
     def _at(self, mu: Array) -> Course:
         return self._course.at(self._free, mu[self._free])

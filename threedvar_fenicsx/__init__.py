@@ -16,8 +16,8 @@ from ._moved import MovedModules
 if TYPE_CHECKING:
     from .core.errors import AccuracyWarning as AccuracyWarning
     from .core.errors import ConvergenceError as ConvergenceError
-    from .inference.bayes.checks import LeaveOneOut as LeaveOneOut
-    from .inference.bayes.checks import ResidualTest as ResidualTest
+    from .inference.bayes.diagnostics import LeaveOneOut as LeaveOneOut
+    from .inference.bayes.diagnostics import ResidualTest as ResidualTest
     from .inference.bayes.posterior import Posterior as Posterior
     from .inference.bayes.posterior import Statistic as Statistic
     from .inference.misfit import MisfitTest as MisfitTest
@@ -63,7 +63,7 @@ _LIGHT = {
     "Deviations": "inference.uncertainty",
     "Filter": "online.transient.live",
     "LatestSolution": "online.transient.live",
-    "LeaveOneOut": "inference.bayes.checks",
+    "LeaveOneOut": "inference.bayes.diagnostics",
     "MisfitTest": "inference.misfit",
     "Norms": "inference.results",
     "PlacementReport": "online.report",
@@ -74,7 +74,7 @@ _LIGHT = {
     "ReducedSolution": "online.solution",
     "ReducedStability": "online.model",
     "Report": "online.report",
-    "ResidualTest": "inference.bayes.checks",
+    "ResidualTest": "inference.bayes.diagnostics",
     "Solution": "inference.results",
     "SolutionBatch": "online.batch",
     "SeriesSolution": "inference.series.track",

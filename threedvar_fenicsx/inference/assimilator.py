@@ -15,9 +15,9 @@ from .bayes.drawing import draw_posterior
 from .bayes.evidence import Evidence
 from .bayes.findings import Findings
 from .bayes.noise_model import Groups, Noise, noise_model
+from .bayes.plan import Plan, Request, Variance, given_lam, only_set
 from .bayes.posterior import Posterior
 from .bayes.priors import Distribution
-from .bayes.request import Plan, Request, Variance, given_lam, only_set
 from .bayes.steady import SteadyEvidence, over_the_box
 from .estimation import Method, estimate
 from .regularisation import Lam

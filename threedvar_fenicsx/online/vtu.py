@@ -31,21 +31,32 @@ def write_field(path: FilePath, field: Field, values: PointData) -> None:
     field.once(write)
 
 
+def with_spread(name: str, field: Field, rows: Array) -> PointData:
+    """The function in row 0, and its standard deviation if a root of its covariance follows."""
+    values = {name: field.at_points(rows[:1])[0]}
+    if len(rows) > 1:
+        values[f"{name}_std"] = np.sqrt(sum(field.at_points(row[None])[0] ** 2 for row in rows[1:]))
+    return values
+
+
 def write_correction(beside: FilePath, contents: Contents, u: Array) -> None:
-    """The correction with these coordinates, to ``<name>_correction.vtu``, if it can be drawn."""
+    """The correction, to ``<name>_correction.vtu``, if it can be drawn.
+
+    ``u`` is its coordinates, or rows of them as for :func:`with_spread`.
+    """
     beside, field = Path(beside), contents.corrections
     if beside.exists() and not beside.is_file():  # nothing can stand beside a pipe
         return
-    path, vector = beside.with_name(f"{beside.stem}_correction.vtu"), u @ field.basis
+    path, rows = beside.with_name(f"{beside.stem}_correction.vtu"), np.atleast_2d(u) @ field.basis
     if field.drawing or not field.is_plain:
-        write_field(path, field, {"correction": field.at_points(vector[None])[0]})
+        write_field(path, field, with_spread("correction", field, rows))
     elif contents.modes:
         modes = contents.modes.gathered()
 
         def write() -> None:
             if modes and modes.drawing:
-                values = modes.drawing.at_points(vector @ modes.basis)
-                _write_grid(path, modes.drawing, {"correction": values})
+                values = with_spread("correction", modes, rows @ modes.basis)
+                _write_grid(path, modes.drawing, values)
 
         contents.state_field().once(write)
 

@@ -44,6 +44,13 @@ class Conditional:
             variance += np.sum((values.effects - modes @ along) ** 2, axis=-2)
         return Normal(values.at(self.u), self.draws.lam[:, None] * variance)
 
+    def joint(self, table: Callable[[Response], Array]) -> tuple[Array, Array]:
+        """The means of a table's columns, and for each draw a root R of their covariance RᵀR."""
+        modes, values = self.svd.modes, self.responses.table(table)
+        learnt = (1 - np.sqrt(self._damping))[..., None] * (modes.mT @ values.effects)
+        roots = np.sqrt(self.draws.lam)[:, None, None] * (values.effects - modes @ learnt)
+        return values.at(self.u), roots
+
     def sample(self, rng: np.random.Generator) -> Array:
         """A draw of u for each."""
         prior = np.sqrt(self.draws.lam)[:, None] * rng.standard_normal(self.u.shape)

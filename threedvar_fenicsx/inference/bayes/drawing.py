@@ -8,8 +8,8 @@ from ...core.arrays import Array
 from ..sampling.sampler import sample
 from ..sampling.weights import normalised, resample
 from .evidence import Draws, Evidence
+from .plan import Plan
 from .priors import Priors
-from .request import Plan
 
 
 class Weighted(NamedTuple):

@@ -7,11 +7,11 @@ import numpy as np
 
 from ...core.arrays import Array
 from ..system import Coverage
-from .checks import LeaveOneOut, ResidualTest, leave_one_out, residual_test
+from .diagnostics import LeaveOneOut, ResidualTest, leave_one_out, residual_test
 from .drawing import Sampled, Weighted
 from .evidence import Draws, Evidence, Normal, Part
 from .marginals import Marginals, joined
-from .request import Plan
+from .plan import Plan
 
 _OVERSAMPLING = 2  # resampled draws per effective one, so that resampling adds little error
 _MOST_KEPT = 4_000_000  # draws times entries of a part that stay in memory
@@ -73,7 +73,7 @@ class Findings:
 
     @cached_property
     def leave_one_out(self) -> LeaveOneOut:
-        draws, weights = self._thinned(["left_out"])
+        draws, weights = self.thinned(["left_out"])
         given = joined(self._blocks(draws, "left_out"))
         return leave_one_out(self.evidence, self.plan, weights, given)
 
@@ -97,14 +97,14 @@ class Findings:
         """Parts that are small and can afford the same draws share one pass over them."""
         groups: dict[int, list[Part]] = {}
         for part in parts:
-            draws, weights = self._thinned([part])
+            draws, weights = self.thinned([part])
             is_wide = part == "readings" and len(weights) * self.readings.size > _MOST_KEPT
             if is_wide or self._is_field(part):
                 self._marginals[part] = Marginals(weights, partial(self._blocks, draws, part))
             else:
                 groups.setdefault(len(weights), []).append(part)
         for group in groups.values():
-            draws, weights = self._thinned(group)
+            draws, weights = self.thinned(group)
             columns = zip(*self.evidence.conditionals(draws, group), strict=True)
             for part, blocks in zip(group, columns, strict=True):
                 self._marginals[part] = Marginals(weights, joined(blocks))
@@ -112,7 +112,8 @@ class Findings:
     def _blocks(self, draws: Draws, part: Part) -> Iterator[Normal]:
         return (block for (block,) in self.evidence.conditionals(draws, [part]))
 
-    def _thinned(self, parts: Sequence[Part]) -> Weighted:
+    def thinned(self, parts: Sequence[Part]) -> Weighted:
+        """As many of the draws as these parts can afford."""
         count = min(_OVERSAMPLING * self.plan.aim, *map(self.evidence.most_draws, parts))
         return self.sampled.cloud.thinned(count)
 

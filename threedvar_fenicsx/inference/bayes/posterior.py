@@ -4,18 +4,24 @@ import math
 from collections.abc import Sequence
 from functools import cached_property
 from numbers import Real
-from typing import overload
+from typing import TYPE_CHECKING, overload
 
 import numpy as np
 
 from ...core.arrays import Array, Function, Numbers, Times
+from ...core.files import FilePath
 from ...core.sensor_layout import first_few
 from ...core.text import describe, numbers
-from .checks import LeaveOneOut, ResidualTest
+from .diagnostics import LeaveOneOut, ResidualTest
 from .findings import Findings
 from .marginals import Measure, of_values
 from .verdicts import bound_verdict, coverage_verdict, interval_text, troubles
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from xarray import DataTree
+
+_MOST_PLOTTED = 6  # unless there are more parameters, or the user names more
 _LEVELS = 0.025, 0.975  # the ends of the intervals that are printed
 _MOST_LINES = 12  # of the correction's coefficients, or of the outputs
 
@@ -135,7 +141,7 @@ class Posterior(Statistic):
 
     @cached_property
     def samples(self) -> dict[str, Array]:
-        """Joint samples of equal weight, by name, for pandas, ArviZ and the like.
+        """Joint samples of equal weight, by name, for pandas and the like.
 
         They hold the free parameters, ``correction[i]``, the outputs, and ``noise`` and ``lam``
         where those were unknown. A name that is taken already gets an underscore at its end.
@@ -216,6 +222,40 @@ class Posterior(Statistic):
     def warnings(self) -> list[str]:
         """What ``posterior`` has warned of: failed sampling, or a noise that cannot be told."""
         return list(troubles(self.findings).values())
+
+    def plot(self, path: FilePath | None = None, names: Sequence[str] | None = None) -> "Figure":
+        """Draw the marginals and pairs, and the fit with its band. Needs matplotlib.
+
+        Args:
+            path: A file to write, such as ``"fit.png"``. Without one, ``plt.show()`` shows it.
+            names: Which of :attr:`samples` to draw. By default the parameters, the noise and λ,
+                and as many outputs and coefficients as there is room for.
+        """
+        try:
+            from .figure import picture
+        except ModuleNotFoundError as error:
+            raise ImportError("plot needs matplotlib: pip install matplotlib") from error
+        found, samples = self.findings, self.samples
+        scales = [name for name in samples if name.rstrip("_") in (*found.noise.labels, "lam")]
+        if names is None:
+            others = [name for name in samples if name not in scales]
+            names = others[: max(len(found.plan.free), _MOST_PLOTTED - len(scales))] + scales
+        names = [names] if isinstance(names, str) else names
+        if unknown := [name for name in names if name not in samples]:
+            raise ValueError(f"{unknown[0]!r} has no samples. Choose from: {', '.join(samples)}.")
+        logs = [x.name for x in found.box.ranges if x.log] + scales
+        logs = [name for name in logs if name in samples and samples[name].min() > 0]
+        # Of a record, the last row stands for all.
+        columns = {name: samples[name].reshape(len(samples[name]), -1)[:, -1] for name in names}
+        return picture(found, columns, logs, path)
+
+    def to_arviz(self) -> "DataTree":
+        """:attr:`samples` as one chain, for ArviZ 1.0 or later."""
+        try:
+            import arviz
+        except ModuleNotFoundError as error:
+            raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
+        return arviz.from_dict({"posterior": {name: x[None] for name, x in self.samples.items()}})
 
     def summary(self) -> dict[str, str]:
         found, three = self.findings, [self, *self.quantile(_LEVELS)]

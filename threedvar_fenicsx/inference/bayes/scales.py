@@ -7,7 +7,7 @@ import numpy as np
 
 from ...core.arrays import TINY, Array, Numbers
 from ..spectra import Spectra
-from . import quadrature
+from . import log_integrals
 from .priors import LAM_LIMITS, NOISE_LIMITS, lam_density, noise_density
 
 _LEAST_INNOVATION = 1e-7  # relative to the readings; a smaller one is round-off, and no unit
@@ -64,12 +64,12 @@ class Scales(NamedTuple):
             def profile(logs: Array) -> Array:
                 return self._at_best_noise(spectra, np.exp(logs))[0]
 
-            ratios = np.exp(quadrature.maximum(profile, *self._limits(spectra)))[:, None]
+            ratios = np.exp(log_integrals.maximum(profile, *self._limits(spectra)))[:, None]
             best, variance = self._at_best_noise(spectra, ratios)
             return Scaled(best[:, 0], (ratios * variance)[:, 0], np.sqrt(variance[:, 0]))
         logs = np.zeros(len(spectra.rest))
         if self.lam is None or self.noise is None:
-            logs = quadrature.maximum(lambda x: self._along(spectra, x), *self._limits(spectra))
+            logs = log_integrals.maximum(lambda x: self._along(spectra, x), *self._limits(spectra))
         return self._scaled(self._along(spectra, logs[:, None])[:, 0], logs)
 
     def _integrate(self, spectra: Spectra, rng: np.random.Generator) -> Scaled:
@@ -86,8 +86,8 @@ class Scales(NamedTuple):
             return self._along(spectra, logs) + np.log(prior)
 
         freedom = spectra.strengths.shape[1] if self.lam is None else spectra.count
-        grid = quadrature.resolved(integrand, *self._limits(spectra), _step(freedom))
-        return self._scaled(quadrature.log_integral(*grid), quadrature.draw(*grid, rng))
+        grid = log_integrals.resolved(integrand, *self._limits(spectra), _step(freedom))
+        return self._scaled(log_integrals.log_integral(*grid), log_integrals.draw(*grid, rng))
 
     def _integrate_both(self, spectra: Spectra, rng: np.random.Generator) -> Scaled:
         """Over ρ, and for each ρ over z, the logarithm of s² in multiples of its best value."""
@@ -104,12 +104,12 @@ class Scales(NamedTuple):
             return best + np.log(priors(ratios, variance) @ weights)
 
         step = _step(spectra.strengths.shape[1])
-        grid = quadrature.resolved(integrand, *self._limits(spectra), step)
-        ratios = np.exp(quadrature.draw(*grid, rng))[:, None]
+        grid = log_integrals.resolved(integrand, *self._limits(spectra), step)
+        ratios = np.exp(log_integrals.draw(*grid, rng))[:, None]
         variance = self._at_best_noise(spectra, ratios)[1]
         logs = np.log(priors(ratios, variance)[:, 0]) + shape
-        drawn = variance[:, 0] * np.exp(quadrature.draw(offsets + 0 * logs, logs, rng))
-        return Scaled(quadrature.log_integral(*grid), ratios[:, 0] * drawn, np.sqrt(drawn))
+        drawn = variance[:, 0] * np.exp(log_integrals.draw(offsets + 0 * logs, logs, rng))
+        return Scaled(log_integrals.log_integral(*grid), ratios[:, 0] * drawn, np.sqrt(drawn))
 
     def _at_best_noise(self, spectra: Spectra, ratios: Array) -> tuple[Array, Array]:
         """The log-likelihood at the best s² for each ρ, and that s²."""

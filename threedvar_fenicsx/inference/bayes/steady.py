@@ -1,12 +1,12 @@
 """The evidence of one set of readings."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ...core.arrays import Array, Indices, row_norms, times
+from ...core.arrays import TINY, Array, Indices, row_norms, times
 from ...core.parameters import ParameterBox, unit_sobol
 from ..response import Errors, Response
 from ..spectra import Patterns, Spectra, stacks
@@ -130,6 +130,21 @@ class SteadyEvidence:
             u = given.sample(rng)
             blocks.append([self._sample(given, u, part, rng) for part in parts])
         return [np.vstack(column) for column in zip(*blocks, strict=True)]
+
+    def moments(self, draws: Draws, weights: Array, table: Callable[[Response], Array]) -> Array:
+        """The mean of a narrow table's columns, and below it a root R of their covariance RᵀR."""
+        means, covariance, done = [], np.zeros(()), 0
+        for given in self._conditionals(self._data, draws, _FIELDS_AT_ONCE):
+            mean, roots = given.joint(table)
+            shares = np.sqrt(weights[done : (done := done + len(mean))])
+            rows = (shares[:, None, None] * roots).reshape(-1, mean.shape[1])
+            means, covariance = [*means, mean], covariance + rows.T @ rows
+        mean = weights @ np.vstack(means)
+        offsets = np.vstack(means) - mean
+        covariance += (weights * offsets.T) @ offsets
+        scales = np.sqrt(covariance.diagonal()) + TINY**0.25  # the columns differ in their units
+        variances, axes = np.linalg.eigh(covariance / np.outer(scales, scales))
+        return np.vstack([mean, np.sqrt(np.maximum(variances, 0))[:, None] * axes.T * scales])
 
     def without(self, reading: int) -> "SteadyEvidence | None":
         readings, group = self.readings.copy(), self.noise.memberships

@@ -13,7 +13,7 @@ from ..sampling.weights import log_sum
 from .drawing import Weighted, draw_posterior
 from .evidence import Evidence, Normal
 from .marginals import joined
-from .request import Plan
+from .plan import Plan
 
 _FALSE_ALARM = 0.01  # the chance that a check speaks up although the model is right
 _INTERVAL = 1.959964  # standard deviations that hold 95%

@@ -17,6 +17,7 @@ from ..core.sensor_layout import ManySets, OneSet, PerSensor
 from ..core.text import describe, numbers
 from ..inference.arguments import known_sets, measured
 from ..inference.assimilator import Problem
+from ..inference.bayes.posterior import Posterior
 from ..inference.regularisation import Lam, setting_at
 from ..inference.response import Response
 from ..inference.series.chain import Dynamics, Start, follow
@@ -32,6 +33,7 @@ from .batch import SolutionBatch
 from .condense import condensed
 from .contents import Contents
 from .fields import Modes
+from .posterior_fields import write_posterior
 from .reduced_system import ReducedSystem
 from .solution import ReducedSolution, nodal_vectors
 from .transient.collection import write_series
@@ -310,14 +312,20 @@ class ReducedModel(Problem[ReducedSystem, ReducedSolution, ReducedSeries]):
 
         (contents.states or contents.corrections).once(write)
 
-    def write_vtu(self, path: FilePath, solution: ReducedSolution | ReducedSeries) -> None:
+    def write_vtu(
+        self, path: FilePath, solution: ReducedSolution | ReducedSeries | Posterior
+    ) -> None:
         """Write the fields for ParaView. Collective for a model on a mesh.
 
         The file has the state, the adjoint and, with ``noise``, the state's standard deviation;
         for a mixed element also each of their parts, as ``state_<part>``. The correction goes
         beside it, to ``<name>_correction.vtu``. A series becomes ``<name>.pvd``, which lists a
-        file for each time in the folder ``<name>_times``.
+        file for each time in the folder ``<name>_times``. Of a posterior, both files have the mean
+        and the standard deviation.
         """
+        if isinstance(solution, Posterior):
+            write_posterior(path, self.system, solution)
+            return
         if isinstance(solution, ReducedSeries):
             write_series(path, solution)
             return

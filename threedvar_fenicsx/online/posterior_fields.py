@@ -1,44 +1,35 @@
-"""A posterior's fields in the reduced bases, for drawing."""
-
-from typing import NamedTuple
+"""A posterior's fields for ParaView."""
 
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.files import FilePath
 from ..inference.bayes.posterior import Posterior
 from ..inference.bayes.steady import SteadyEvidence
 from ..inference.response import Response
 from .reduced_response import ReducedResponse
 from .reduced_system import ReducedSystem
+from .vtu import with_spread, write_correction, write_field
 
 
-class Spreads(NamedTuple):
-    """Each has its mean in row 0, and below that a root R of its covariance RᵀR.
-
-    Attributes:
-        state: As finite-element vectors.
-        correction: In the coordinates of U_R.
-    """
-
-    state: Array
-    correction: Array
-
-
-def spreads(system: ReducedSystem, answer: Posterior) -> Spreads:
-    """For a posterior of this model."""
+def write_posterior(path: FilePath, system: ReducedSystem, answer: Posterior) -> None:
+    """Means and standard deviations. They are found in the reduced bases, and only then drawn."""
     evidence = answer.findings.evidence
-    is_reduced = isinstance(source := evidence.system, ReducedSystem)
+    source = evidence.system
     if not isinstance(evidence, SteadyEvidence):
         raise ValueError("A file holds one state. Give the posterior of one set of readings.")
-    if not is_reduced or source.fingerprint != system.fingerprint:
+    if not isinstance(source, ReducedSystem) or source.fingerprint != system.fingerprint:
         raise ValueError("Expected this very model's posterior, not a truth's or another model's.")
     field, size = system.contents.state_field(), system.projection.b.shape[1]
     state, correction = (
         evidence.moments(*answer.findings.thinned(["state"]), table)
         for table in (_coordinates, lambda _: np.eye(1 + size, size, -1))
     )
-    count = len(field.basis)
-    return Spreads(state[:, :count] @ field.basis + state[:, count:] @ field.offsets, correction)
+    inner, lifted = np.hsplit(state, [len(field.basis)])
+    write_field(
+        path, field, with_spread("state", field, inner @ field.basis + lifted @ field.offsets)
+    )
+    write_correction(path, system.contents, correction)
 
 
 def _coordinates(response: Response) -> Array:

@@ -60,7 +60,7 @@ def _draw_pairs(figure: SubFigure, samples: Mapping[str, Array], logs: Collectio
                 axes.remove()
                 continue
             if column == row:
-                axes.hist(x, _BINS, _limits(x), color=_BLUE)
+                axes.hist(x, _BINS, range=_limits(x), color=_BLUE)
                 axes.axvspan(*np.quantile(x, [0.025, 0.975]), color=_BLUE, alpha=0.15, lw=0)
                 axes.set_yticks([])
             else:

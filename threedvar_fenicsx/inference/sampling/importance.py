@@ -3,6 +3,7 @@
 Each round fits a Gaussian mixture to the density at the highest power that the points so far can
 resolve, and draws from it. Every point is weighted against all the mixtures together, as in
 Cornuet, Marin, Mira and Robert (2012), so the early, wide ones guard tails and lesser modes.
+When the rounds stall, and before they end, local searches look for modes that they have lost.
 """
 
 import math
@@ -12,13 +13,18 @@ import numpy as np
 from ...core.arrays import Array
 from ...core.parameters import unit_sobol
 from .mixture import Mixture, is_inside
+from .peaks import Climbers, missed_peaks
 from .weights import Cloud, Target, effective_size, next_power, normalised, resample
 
+_FIRST_POINTS = 128  # at least, per dimension; they set how small a basin is still noticed
 _POINTS_PER_COMPONENT = 8  # effective ones, for each of a component's dimension + 1
 _FIRST_COMPONENTS, _MOST_COMPONENTS = 4, 48
 _GOOD, _HOPELESS = 0.3, 0.03  # effective points per evaluation: to refine below, to give up below
 _PATIENCE = 3  # hopeless rounds in a row
+_RISE = 1.2  # of the power in a round, below which the rounds have stalled
 _MOST_ROUNDS = 80
+_MOST_SEARCHES = 3  # for modes; all but the first start only from the heaviest points
+_HEAVY, _KNOWN = 4, 200  # such points; and the samples that stand for the modes found so far
 _FAIR_COST = 2.5  # evaluations per effective point up to which adapting biases the integral by < 2%
 _RECENT, _RECENT_SHARE = 2, 0.9  # the last mixtures, and their share in a fresh start
 _MOST_DRAWS = 50  # batches that may be drawn to fill one with points inside the cube
@@ -74,16 +80,56 @@ class _Pool:
 
 def importance_sample(target: Target, dimension: int, aim: int, rng: np.random.Generator) -> Cloud:
     """A cloud of ``aim`` effective points at power 1, or as far as mixtures could follow."""
-    per_component = _POINTS_PER_COMPONENT * (dimension + 1)
-    pool = _Pool(target, unit_sobol(dimension, 128 * max(dimension, 2), int(rng.integers(2**31))))
-    components, power, efficiency, hopeless = _FIRST_COMPONENTS, 0.0, 1.0, 0
+    first = max(dimension, 2) * max(_FIRST_POINTS, aim // 4)
+    pool = _Pool(target, unit_sobol(dimension, first, int(rng.integers(2**31))))
     if not np.isfinite(pool.records[:, 0]).any():
         raise ValueError("The prior is zero nearly everywhere in the parameters' ranges.")
-    for _ in range(_MOST_ROUNDS):
+    summits, power = [Climbers.at_summits(pool.points, pool.records[:, 0])], 0.0
+    for _ in range(_MOST_SEARCHES):
+        cloud = _adapt(pool, power, aim, rng, may_stall=True)
+        if not _search(pool, target, cloud, summits, aim, rng):
+            break
+        summits, power = [], cloud.power
+    cloud = _adapt(pool, cloud.power, aim, rng, may_stall=False)
+    if cloud.power < 1 or not aim <= cloud.effective < len(cloud.points) / _FAIR_COST:
+        return cloud
+    return _afresh(target, pool.blend(), aim, rng)
+
+
+def _search(
+    pool: _Pool,
+    target: Target,
+    cloud: Cloud,
+    starts: list[Climbers],
+    aim: int,
+    rng: np.random.Generator,
+) -> bool:
+    """Extend the pool by the modes that the cloud lacks, and say whether there were any."""
+    whole, known = pool.cloud(1.0), pool.points[:0]
+    if cloud.power == 1 and cloud.effective >= aim:
+        known = pool.points[np.unique(resample(normalised(whole.log_weights), _KNOWN))]
+    else:  # what stalls the rounds is often a spike, which a few points have hit
+        starts = [*starts, Climbers.at(pool.points, np.argsort(-whole.log_weights)[:_HEAVY])]
+    if not starts:
+        return False
+    climbers = Climbers(*map(np.vstack, zip(*starts, strict=True)))
+    if peaks := missed_peaks(target, climbers, known, whole.log_integral, rng):
+        each = 2 * _POINTS_PER_COMPONENT * (known.shape[1] + 1)
+        pool.extend(peaks, each * len(peaks.shares), rng)
+    return peaks is not None
+
+
+def _adapt(pool: _Pool, power: float, aim: int, rng: np.random.Generator, may_stall: bool) -> Cloud:
+    """Extend the pool round by round, from this power on. ``may_stall`` gives up sooner."""
+    per_component = _POINTS_PER_COMPONENT * (pool.points.shape[1] + 1)
+    components, efficiency, hopeless = _FIRST_COMPONENTS, 1.0, 0
+    for rounds in range(_MOST_ROUNDS):
         needed = components * per_component
-        power = next_power(pool.size_at, power, needed * 2 / 3)
+        power, last = next_power(pool.size_at, power, needed * 2 / 3), power
+        if may_stall and rounds and power < min(_RISE * last, 1):
+            break
         size = pool.size_at(power)
-        if (power == 1 and size >= aim) or hopeless == _PATIENCE:
+        if (power == 1 and size >= aim) or hopeless == (1 if may_stall else _PATIENCE):
             break
         count = min(max(round(size / per_component), 1), 2 * components, _MOST_COMPONENTS)
         wanted = 1.5 * needed if power < 1 else min(1.1 * (aim - size) + 50, 3 * size)
@@ -91,13 +137,11 @@ def importance_sample(target: Target, dimension: int, aim: int, rng: np.random.G
         pool.extend(_imitation(pool.cloud(power), count, rng), batch, rng)
         if added := len(pool.points) - before:
             efficiency = effective_size(pool.log_weights(power)[before:]) / added
-        hopeless = hopeless + 1 if efficiency < _HOPELESS or not added else 0
+        gain = min(efficiency * added, pool.size_at(power) - size)
+        hopeless = hopeless + 1 if gain <= _HOPELESS * added else 0
         if efficiency < _GOOD:
             components = min(components * 3 // 2, _MOST_COMPONENTS)
-    cloud = pool.cloud(power)
-    if power < 1 or cloud.effective < aim or len(cloud.points) <= _FAIR_COST * cloud.effective:
-        return cloud
-    return _afresh(target, pool.blend(), aim, rng)
+    return pool.cloud(power)
 
 
 def _afresh(target: Target, mixture: Mixture, aim: int, rng: np.random.Generator) -> Cloud:

@@ -131,15 +131,21 @@ def _adapt(pool: _Pool, power: float, aim: int, rng: np.random.Generator, may_st
         size = pool.size_at(power)
         if (power == 1 and size >= aim) or hopeless == (1 if may_stall else _PATIENCE):
             break
-        count = min(max(round(size / per_component), 1), 2 * components, _MOST_COMPONENTS)
-        wanted = 1.5 * needed if power < 1 else min(1.1 * (aim - size) + 50, 3 * size)
+        capped = _capped(pool.cloud(power), needed * 2 / 3)
+        count = min(
+            max(round(capped.effective / per_component), 1), 2 * components, _MOST_COMPONENTS
+        )
+        wanted = 1.5 * needed if power < 1 else min(1.1 * (aim - size) + 50, 3 * capped.effective)
         batch, before = round(wanted / max(efficiency, 4 * _HOPELESS)), len(pool.points)
-        pool.extend(_imitation(pool.cloud(power), count, rng), batch, rng)
+        pool.extend(_imitation(capped, count, rng), batch, rng)
         if added := len(pool.points) - before:
             efficiency = effective_size(pool.log_weights(power)[before:]) / added
         gain = min(efficiency * added, pool.size_at(power) - size)
-        hopeless = hopeless + 1 if gain <= _HOPELESS * added else 0
-        if efficiency < _GOOD:
+        is_poor = gain <= _HOPELESS * added
+        hopeless = (
+            hopeless + 1 if is_poor and (may_stall or count == _MOST_COMPONENTS or not added) else 0
+        )
+        if efficiency < _GOOD or is_poor:
             components = min(components * 3 // 2, _MOST_COMPONENTS)
     return pool.cloud(power)
 
@@ -155,11 +161,21 @@ def _afresh(target: Target, mixture: Mixture, aim: int, rng: np.random.Generator
     return pool.cloud(1.0)
 
 
+def _capped(cloud: Cloud, needed: float) -> Cloud:
+    """With the largest weights cut down, so that no few points dictate the next proposal."""
+    finite, cut = (
+        np.sort(cloud.log_weights[np.isfinite(cloud.log_weights)]),
+        cloud.points.shape[1] + 2,
+    )
+    while True:
+        log_weights = np.minimum(cloud.log_weights, finite[-min(cut := 2 * cut, len(finite))])
+        if (size := effective_size(log_weights)) >= needed or cut >= len(finite):
+            return cloud._replace(log_weights=log_weights, effective=size)
+
+
 def _imitation(cloud: Cloud, components: int, rng: np.random.Generator) -> Mixture:
-    """A proposal for the cloud's density. No few points may dictate it, so weights are capped."""
-    log_weights, dimension = cloud.log_weights, cloud.points.shape[1]
-    finite = np.sort(log_weights[np.isfinite(log_weights)])
-    weights = normalised(np.minimum(log_weights, finite[-min(2 * dimension + 4, len(finite))]))
+    """A proposal for the cloud's density."""
+    weights = normalised(cloud.log_weights)
     chosen, counts = np.unique(
         resample(weights, 3 * round(cloud.effective) + 64), return_counts=True
     )

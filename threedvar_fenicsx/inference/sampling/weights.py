@@ -64,10 +64,15 @@ def resample(weights: Array, count: int, offset: float = 0.5) -> Indices:
 
 
 def next_power(size_at: Callable[[float], float], power: float, needed: float) -> float:
-    """The highest power, from this one up to 1, that leaves the needed effective size."""
-    if size_at(1.0) >= needed:
-        return 1.0
-    low, high = max(power, _LEAST_POWER), 1.0
+    """The highest power, from this one up to 1, that leaves the needed effective size.
+
+    So must those on the way. A high power hides the gaps between points, which a lower one shows.
+    """
+    low, high = max(power, _LEAST_POWER), min(2 * power, 1.0) if power else 1.0
+    while size_at(high) >= needed:
+        if high == 1:
+            return 1.0
+        low, high = high, min(2 * high, 1.0)
     for _ in range(_BISECTIONS):
         middle = math.sqrt(low * high)
         low, high = (middle, high) if size_at(middle) >= needed else (low, middle)

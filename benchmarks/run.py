@@ -24,6 +24,7 @@ import many_terms  # noqa: E402
 import matplotlib.pyplot as plt  # noqa: E402
 import offline  # noqa: E402
 import online  # noqa: E402
+import sampling  # noqa: E402
 import series  # noqa: E402
 from measure import Row, Table, duration, faster, table_head, table_row, timed, within  # noqa: E402
 from with_pymor import Competitor  # noqa: E402
@@ -79,6 +80,7 @@ def online_rows():
     yield from online.sweep(rom, readings)
     yield from online.batch(rom, readings)
     yield from online.estimate(rom, readings)
+    yield from sampling.rows(rom, readings)
     yield from command_line.long_log(CLEAN_ENVIRONMENT)
 
 

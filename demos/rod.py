@@ -23,6 +23,12 @@ readings = np.loadtxt(READINGS, delimiter=",", skiprows=1, usecols=1)
 rom = tdv.reduce(model, sensors, tol=1e-6)
 say(rom)
 
+# Given nothing but the readings. The flux is correction[0].
+answer = rom.posterior(readings)
+say(answer)
+if is_root:
+    answer.plot(options.output / "rod_posterior.png")
+
 # The flux is the model's one correction. Without `noise`, the misfit is in the paper's norm.
 known_h = rom.solve(readings, mu={"h": PUBLISHED_H}, lam=LAM)
 say(f"\nWith h = {PUBLISHED_H} given:")

@@ -43,6 +43,9 @@ say(f"\n3. The conductivities, estimated in {fit.evaluations} reduced solves")
 for name, value in fit.mu.items():
     say(f"  {name} = {value:.3f} ± {fit.std.mu[name]:.3f} (true {MU_TRUE[name]})")
 
+# 4. The Bayesian answer needs neither λ nor the noise.
+say(f"\n4. {rom.posterior(readings)}")
+
 field = gather_triangles(fit.state)
 if is_root:
     figure, (state, flux, search) = plt.subplots(1, 3, figsize=(12.5, 3.8), layout="constrained")

@@ -119,3 +119,12 @@ def test_room_finds_the_panel_and_the_admittance(run):
     text = run("room", largest=0.05)[0]
     assert after("Amplitudes of the panels:", text)[:4] == pytest.approx([0, 0, 1, 0], abs=0.15)
     assert after("Admittance of the walls:", text)[0] == pytest.approx(0.3, rel=0.1)
+
+
+def test_wolfcamp_predicts_the_wells_that_are_left_out(mpirun, tmp_path):
+    command = [*mpirun(2), DEMOS / "wolfcamp.py", "--small", "--output", tmp_path]
+    done = subprocess.run(command, env=os.environ, capture_output=True, text=True, timeout=280)
+    assert done.returncode == 0, done.stderr
+    error, inside, _ = after("Each well from the others:", done.stdout)
+    assert error < 58 and inside >= 78  # on this coarse mesh; a plane alone gives 63.8 m
+    assert meshio.read(tmp_path / "wolfcamp.vtu").point_data["state_std"].min() > 10

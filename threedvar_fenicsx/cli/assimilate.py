@@ -13,7 +13,7 @@ from ..inference.regularisation import checked_lam
 from ..loading import load
 from ..tables.live_file import STANDARD_INPUT
 from ..tables.reader import TableReader
-from . import console
+from . import bayesian, console
 from .assimilation import Assimilation, Result, Writer
 from .noise_options import noise_files, read_noise
 from .options import check_outputs, named_values
@@ -90,6 +90,11 @@ class _Tally:
 
 
 def run(arguments: Namespace) -> int:
+    if arguments.posterior:
+        _checked_outputs(arguments, in_time=False)
+        return bayesian.run(arguments)
+    if arguments.lam is None:
+        raise ValueError("The option --lam is required, unless you give --posterior.")
     task = _task(arguments)
     files, tally = _checked_outputs(arguments, task.in_time), _Tally(task.in_time)
     # A stream cannot be read again, so what it gave is kept however the run ends.

@@ -232,11 +232,13 @@ def _assimilate(parser: ArgumentParser) -> None:
     _parameters(parser, "a known parameter; give one for each, or --estimate")
     add(
         "--lam",
-        required=True,
         help="the trust in the readings against the model: a positive number, inf, evidence "
         "(the most likely, with the noise if none is given), or auto (discrepancy principle "
         "where the noise is given, else cross-validation)",
     )
+    add = parser.add_argument_group("the Bayesian answer").add_argument
+    add("--posterior", action="store_true", help="give intervals; needs no --lam and no --noise")
+    add("--seed", type=_whole_number(0), default=0, metavar="N", help="of its sampler (default: 0)")
     add = parser.add_argument_group("estimating parameters").add_argument
     add("--estimate", action="store_true", help="estimate those that --mu does not give")
     add(

@@ -58,6 +58,7 @@ Results keep three things apart, none of which covers a wrong model:
   reduction bound  the largest distance from the finite-element solution
 
 examples:
+  threedvar assimilate rod.npz readings.csv --posterior
   threedvar assimilate rod.npz readings.csv --mu h=0.002 --lam 100
   threedvar assimilate rod.npz readings.csv --estimate --lam 1e6 --noise 0.24
   threedvar assimilate rod.npz log.xlsx --estimate --lam auto --csv results.csv

@@ -51,7 +51,7 @@ def picture(
 def _draw_pairs(figure: SubFigure, samples: Mapping[str, Array], logs: Collection[str]) -> None:
     """Histograms with their 95% intervals on the diagonal, and the samples of each pair below."""
     grid = figure.subplots(len(samples), len(samples), squeeze=False)
-    is_log = {name: name in logs and x.max() > 10 * x.min() for name, x in samples.items()}
+    is_log = {name: name in logs and bool(x.max() > 10 * x.min()) for name, x in samples.items()}
     columns = {name: np.log10(x) if is_log[name] else x for name, x in samples.items()}
     for row, (name, y) in enumerate(columns.items()):
         for column, (other, x) in enumerate(columns.items()):
@@ -99,10 +99,11 @@ def _draw_fit(figure: Figure | SubFigure, found: Findings) -> None:
     top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=[3, 2, 2])
     is_few = len(x) <= _MOST_BARS
     dots = {"color": "black", "markersize": 3 if is_few else 0.7, "rasterized": not is_few}
-    band = {"color": _BLUE, "lw": min(120 / len(x), 8) + 0.5, "rasterized": not is_few}
+    width = min(120 / len(x), 8) + 0.5
+    band = {"color": _BLUE, "lw": width, "rasterized": not is_few}
     top.vlines(x, mean - 2 * std, mean + 2 * std, alpha=0.4, label="± 2 std of the fit", **band)
     top.plot(x, measured, "o", label="measured", **dots)
-    top.plot(x, mean, "_", label="fitted", **dots | {"color": _BLUE, "markersize": 2 * band["lw"]})
+    top.plot(x, mean, "_", label="fitted", **dots | {"color": _BLUE, "markersize": 2 * width})
     if failed.any() and is_few:
         top.plot(x[failed], mean[failed], "x", color=_RED, label="failed")
     figure.legend(*top.get_legend_handles_labels(), loc="outside upper center", ncols=4)

@@ -133,7 +133,7 @@ class SteadyEvidence:
 
     def moments(self, draws: Draws, weights: Array, table: Callable[[Response], Array]) -> Array:
         """The mean of a narrow table's columns, and below it a root R of their covariance RᵀR."""
-        means, covariance, done = [], np.zeros(()), 0
+        means, covariance, done = list[Array](), np.zeros(()), 0
         for given in self._conditionals(self._data, draws, _FIELDS_AT_ONCE):
             mean, roots = given.joint(table)
             shares = np.sqrt(weights[done : (done := done + len(mean))])

@@ -314,6 +314,20 @@ EXPORTS = {
         "{s},{a},{b},{c}",
         in_fahrenheit=True,
     ),
+    "settings with titles of any kind": Export(
+        "Name\ttop\tmid\tbase\nSymbol\t\t\t\nPort\t851\t852\t853\nScaleFactor\t1\t1\t1",
+        "{s}\t{a}\t{b}\t{c}",
+        has_times=False,
+    ),
+    "positions below the names": Export("time,top,mid,base\nz [cm],5,10,20", "{s},{a},{b},{c}"),
+    "more summaries than readings": Export(
+        "time,top,mid,base",
+        "{s},{a},{b},{c}",
+        foot="Min,21.5,30,-5\nMax,22,31,-3\nAverage,22,31,-4\nStd Dev,0.4,0.4,0.8\nN,3,3,3\n",
+    ),
+    "rows that end before the alarms": Export(
+        "Timestamp,top,mid,base,Alarm no,Alarm state", "2025/06/17 09:30:{s},{a},{b},{c}"
+    ),
     "units above the names": Export(
         "s,F,F,F\nTime,top,mid,base", "{s},{a},{b},{c}", in_fahrenheit=True
     ),

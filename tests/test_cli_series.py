@@ -62,6 +62,18 @@ def test_a_file_is_smoothed(run, model, readings, lines, tmp_path, monkeypatch):
     np.testing.assert_allclose(drawn.get_ydata(), expected.correction[:, 0], 1e-9)
 
 
+@pytest.mark.parametrize(
+    ("heading", "per_minute", "note"),
+    [("t [ms]", 60_000, "from ms to h"), ("minutes", 1, "from min to h"), ("t", 1 / 60, "no unit")],
+)
+def test_plain_times_are_converted(run, model, lines, tmp_path, heading, per_minute, note):
+    times = [heading, *(per_minute * MINUTES)]
+    rows = [f"{time},{line.partition(',')[2]}" for time, line in zip(times, lines, strict=True)]
+    (tmp_path / "log.csv").write_text("".join(rows))
+    records, messages = run("assimilate", model, "log.csv", *KNOWN, *OPTIONS, "--json")
+    assert [x["time"] for x in records] == pytest.approx(MINUTES / 60) and note in messages
+
+
 def test_an_estimate_with_a_signal_under_another_heading(run, model, readings, lines, tmp_path):
     (tmp_path / "log.csv").write_text("".join(lines).replace("air", "T_out"))
     words = ["--estimate", "--mu", "c=1.7", "--signal", "air=T_out", "--cost", "evidence"]

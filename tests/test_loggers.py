@@ -57,17 +57,51 @@ def test_a_live_table_gives_each_row_before_the_next_is_written(make, monkeypatc
             sink.write(line)
 
 
-@pytest.mark.parametrize("make", ["Ahlborn", "Arduino with a line for each sensor", "Graphtec"])
-def test_a_preamble_that_arrives_slowly_is_not_taken_for_readings(make, monkeypatch):
-    lines = iter(EXPORTS[make].content().splitlines(keepends=True))
+@pytest.fixture
+def trickled(monkeypatch):
+    """Reads standard input, on which the lines arrive one at a time."""
 
-    class Port(io.RawIOBase):
-        def read(self, _):
-            return next(lines, b"")
+    def call(content, **options):
+        lines = iter(content.splitlines(keepends=True))
 
-    monkeypatch.setattr(sys, "stdin", SimpleNamespace(buffer=Port()))
-    rows = [row.values for row in read_readings("-", sensors())]
-    assert_allclose(rows, EXPORTS[make].expected())
+        class Port(io.RawIOBase):
+            def read(self, _):
+                return next(lines, b"")
+
+        monkeypatch.setattr(sys, "stdin", SimpleNamespace(buffer=Port()))
+        return read_readings("-", sensors(), **options)
+
+    return call
+
+
+@pytest.mark.parametrize("make", EXPORTS)
+def test_each_make_gives_the_same_a_line_at_a_time(trickled, make):
+    export = EXPORTS[make]
+    table = trickled(export.content(), **dict(export.options))
+    rows = list(table)
+    assert_allclose([row.values for row in rows], export.expected())
+    assert all(row.label for row in rows) or not export.has_times
+
+
+def test_a_live_table_waits_to_tell_row_names_from_readings(trickled):
+    table = trickled(b"top\tmid\tbase\n1\t1.5\t2.5\t\n2\t3.5\t4.5\t\n")
+    assert_allclose([row.values for row in table], [[1.5, 2.5, NAN], [3.5, 4.5, NAN]])
+
+
+def test_a_live_row_that_comes_after_its_set_is_refused(trickled):
+    rows = "".join(f"{time},{name},1.5\n" for name in NAMES for time in range(4))
+    table = trickled(f"time,sensor,value\n{rows}".encode())
+    assert ["Sort by time" in (row.error or "") for row in table].count(True) == 6
+
+
+@pytest.mark.parametrize("row", [0, 1, 3])
+@pytest.mark.parametrize("units", ["", "s,°C,°C,°C\n"])
+def test_a_full_row_with_a_word_for_its_time_is_read(opened, trickled, units, row):
+    lines = [f"{'cold' if i == row else i},{i}.5,,3\n" for i in range(4)]
+    text = f"time,top,mid,base\n{units}{''.join(lines)}"
+    for table in (opened(text), trickled(text.encode())):
+        assert [row.values[0] for row in table] == [0.5, 1.5, 2.5, 3.5]
+        assert "word for their time" in table.notes[-1] and "'cold'" in table.notes[-1]
 
 
 def test_random_layouts_read_back(opened):
@@ -141,7 +175,7 @@ def test_unknown_columns_make_one_note_and_a_refusal_shows_them(opened):
 
 
 def test_each_sensor_gets_its_own_unit(opened):
-    table = opened("top [psi],mid [µε],base [in]\n1,250,2\n", unit=["kPa", "m/m", "mm"])
+    table = opened("top (PSIA),mid [µε],base [in]\n1,250,2\n", unit=["kPa", "m/m", "mm"])
     assert_allclose(table.to_array(), [[6.894757293, 250e-6, 50.8]])
 
 
@@ -187,7 +221,7 @@ def test_a_refusal_of_a_row_per_reading_shows_the_names(opened):
         opened("time,channel,value\n0,CH1,1.5\n0,CH2,2.5\n")
 
 
-@pytest.mark.parametrize("heading", ["mid [V]", "mid (mV)", "mid [flurb]"])
+@pytest.mark.parametrize("heading", ["mid [V]", "mid (mV)", "mid [flurb]", "mid (0.1 °C)"])
 def test_a_unit_that_cannot_be_converted_is_refused(opened, heading):
     text = f"top,{heading},base\n1,2,3\n"
     with pytest.raises(ValueError, match=r"'mid' is in .* cannot be converted.*--file-unit"):
@@ -211,6 +245,12 @@ def test_only_a_unit_converts_and_only_once(opened, text, expected):
 def test_readings_at_well_separated_times_stay_separate_sets(opened):
     rows = "".join(f"{time},{NAMES[time % 3]},1.5\n" for time in range(6))
     assert opened("time,sensor,value\n" + rows).times.tolist() == list(range(6))
+
+
+@pytest.mark.parametrize("last", ["2.25", "2.25E+0"])
+def test_a_cut_exponent_gets_a_note(opened, last):
+    table = opened(f"top,mid,base\n1,2,2.25E+01\n1,2,{last}")
+    assert len(list(table)) == 2 and "cut" in table.notes[0]
 
 
 @pytest.mark.parametrize(("last", "count"), [("2", 1), ("27.5", 2)])

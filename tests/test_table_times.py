@@ -68,9 +68,11 @@ def test_clock_times(table, heading, times, seconds):
 
 
 @pytest.mark.parametrize("heading", ["time", "t [min]", "t_min", "millis", "Laufzeit"])
-def test_plain_numbers_stay_as_they_are(table, heading):
+def test_plain_numbers_stay_as_they_are(table, heading, recwarn):
+    has_unit = heading not in ("time", "Laufzeit")
     readings = table(log([-1, 0.5, "2e1"], heading))
     assert_array_equal(readings.times, [-1, 0.5, 20])
+    assert ["not converted" in str(each.message) for each in recwarn] == [True] * has_unit
     assert readings.dates is None
 
 

@@ -190,8 +190,8 @@ def _series(parser: ArgumentParser, has_readings: bool) -> None:
         )
         add(
             "--time-unit",
-            choices=("s", "min", "h", "d", "a"),
-            help="the model's, to which dates and clock times are converted (default: s)",
+            choices=("ms", "s", "min", "h", "d", "a"),
+            help="the model's, to which the table's times are converted (default: s)",
         )
         add(
             "--uncertain",

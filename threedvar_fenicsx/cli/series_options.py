@@ -9,7 +9,6 @@ from .assimilation import Assimilation
 from .options import number_in
 from .tracking import Tracking
 
-_SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0, "a": 365.25 * 86400}
 _OPTIONS = ("signal", "memory", "initial", "uncertain", "substeps", "time_unit", "interval")
 
 
@@ -59,7 +58,7 @@ def tracking(arguments: Namespace, task: Assimilation) -> Tracking:
         **vars(task),
         timeline=timeline,
         signals=signals,
-        seconds=_SECONDS[arguments.time_unit or "s"],
+        time_unit=arguments.time_unit,
         is_filtered=is_stream and not (needs_all or arguments.vtu),
     )
     if result.is_filtered:

@@ -15,7 +15,7 @@ from ..online.transient.live import Filter
 from ..online.transient.reduced_series import ReducedSeries
 from ..tables.reader import TableReader
 from ..tables.rows import Entry
-from ..tables.times import Clock, stamp_of
+from ..tables.times import Clock
 from .assimilation import Assimilation, Result, failure, until_unreadable
 from .records import Keys, ResultRecord
 from .series_records import record_of_latest, records_of_series
@@ -38,13 +38,13 @@ class Tracking(Assimilation):
     Attributes:
         timeline: Its options; the times come from the table.
         signals: The parameters that have a column.
-        seconds: In the model's unit of time, for a table with dates or clock times.
+        time_unit: The model's, if the user gave it.
         is_filtered: Whether each row's result knows only the rows up to it.
     """
 
     timeline: Timeline
     signals: list[str]
-    seconds: float
+    time_unit: str | None
     is_filtered: bool
 
     in_time = True
@@ -153,7 +153,7 @@ class Tracking(Assimilation):
         except ValueError as error:
             raise ValueError(f"Row {row.line}: {error}") from None
         time = clock.read(row.stamp, row.line)
-        return _Moment(row, time / self.seconds if stamp_of(row.stamp) else time, signals)
+        return _Moment(row, table.in_model_time(time, row.stamp, self.time_unit), signals)
 
 
 def _success(row: Entry, record: ResultRecord, series: ReducedSeries | None) -> Result:

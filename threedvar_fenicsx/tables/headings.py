@@ -25,6 +25,12 @@ STATISTIC = _words("mean average avg min max minimum maximum std smp")
 COMPANION = (TIME - {"t"}) | UNIT | _words("status state alarm flag flags quality qc valid")
 SETTING = _words("type range input mode sensor thermocouple span")
 AXES = {"x": 0, "y": 1, "z": 2, "position": 0, "pos": 0}
+# In the title of a row whose numbers are no readings.
+_NO_READINGS = (SETTING | REMARK | UNIT) | _words(
+    "alarm channel channels coefficient count deviation depth dev event factor gain height id "
+    "interval length limit marker median multiplier number offset position rate ratio resolution "
+    "samples scale scaling sensitivity serial slope stddev stdev threshold variance"
+)
 
 _WITH_UNIT = re.compile(
     r"(.+?) ?(?:/? ?\[([^\[\]]*)\]|\(([^()]*)\)|(?: in |[ /] ?)(°\w|deg ?\w)|(?: / | in )(\S+))"
@@ -70,6 +76,15 @@ def words_of(cell: str) -> list[str]:
     """The runs of letters in a heading, in lower case. A capital starts one, as in ``UnixTime``."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", tidy(cell))
     return re.findall(r"[^\W\d_]+", spaced.casefold())
+
+
+def is_setting(title: str) -> bool:
+    """Whether a row's title, such as ``Gain``, ``Top=`` or ``z [m]``, is not one of readings."""
+    return (
+        title.endswith((":", "=", "]"))
+        or keyword(title) in STATISTIC | AXES.keys()
+        or not _NO_READINGS.isdisjoint(words_of(title))
+    )
 
 
 def mentions_time(cell: str) -> bool:

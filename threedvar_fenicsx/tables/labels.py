@@ -5,11 +5,11 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from .grid import Record, listed
-from .headings import LABEL, TIME, keyword, mentions_time, name_and_unit, tidy
+from .headings import LABEL, TIME, keyword, mentions_time, name_and_unit, tidy, words_of
 from .numerals import is_missing, is_number
 from .request import Column
 from .rows import label_of
-from .times import stamp_of
+from .times import TIME_UNITS, stamp_of
 
 # The headings of a time that has a column for each of its parts, in order.
 _PARTS = [
@@ -50,6 +50,17 @@ class Labels(NamedTuple):
             count = record.cell(self.milliseconds)
             return f"{stamp}.{count:0>3}" if count.isdecimal() else stamp
         return stamp
+
+    def time_unit(self, header: Record, around: Sequence[Record]) -> str | None:
+        """The unit that the time's heading states, or else a row ``around`` the header."""
+        if len(self.time) != 1:
+            return None
+        heading, *others = (row.cell(self.time[0]) for row in (header, *around))
+        if any(map(str.isdigit, name_and_unit(heading)[1])):  # as in [10 ms]
+            return None
+        words = [keyword(heading), *reversed(words_of(heading))]
+        words += [tidy(cell).strip("#[]() ").casefold() for cell in others]
+        return next((TIME_UNITS[word] for word in words if word in TIME_UNITS), None)
 
 
 def find_labels(

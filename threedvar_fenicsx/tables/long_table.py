@@ -1,13 +1,25 @@
 """Readings with a row each: ``sensor,value``, or ``time,sensor,value`` for several sets."""
 
 import math
+from collections import deque
 from collections.abc import Iterator
 
 import numpy as np
 
 from .channels import Channels
 from .grid import Notes, Record, Records, listed, place, quoted
-from .headings import AXES, COUNTER, LABEL, REMARK, UNIT, VALUE, keyword, name_and_unit, words_of
+from .headings import (
+    AXES,
+    COUNTER,
+    LABEL,
+    REMARK,
+    UNIT,
+    VALUE,
+    has_label_heading,
+    keyword,
+    name_and_unit,
+    words_of,
+)
 from .labels import Labels, find_labels
 from .layouts import Layout, is_word, sweeps
 from .numerals import NumberFormat, is_reading
@@ -24,13 +36,15 @@ from .rows import (
     skip_cut,
 )
 from .sensor_names import NamesAsWords
-from .times import Clock
+from .times import Clock, stamp_of
 from .units import Conversion, Stated, plausible, units_in_heading, units_in_rows
 
 # Sets whose rows are scattered over the file have to be held until its end.
 MAX_SCATTERED_SETS = 10_000
 # Readings within this share of the time from one round to the next count as simultaneous.
 _ROUND_SHARE = 1 / 3
+_RECENT_SETS = 1000  # in which a live table looks for a time that comes again
+_LATE = "this time's set has been used without the row. Sort by time, or read the finished file."
 
 
 class _Set:
@@ -49,7 +63,7 @@ class LongTable:
     def __init__(self, layout: Layout, request: Request, notes: Notes, is_live: bool) -> None:
         assert layout.sensor_column is not None
         self._grid, self._sensors, self._sensor = layout.grid, layout.sensors, layout.sensor_column
-        self._request, self._notes, self._is_live = request, notes, is_live
+        self._layout, self._request, self._notes, self._is_live = layout, request, notes, is_live
         self.header = header = layout.header
         self._value, self.labels = _value_and_labels(layout, self._sensor, request)
         self._labels = self.labels.columns
@@ -57,6 +71,7 @@ class LongTable:
         self._unit = next((i for i, cell in enumerate(header.cells) if keyword(cell) in UNIT), None)
         used = [self._sensor, self._value, *self._labels, self._unit or self._value]
         self._unnamed = note_unknown_columns(header, used, notes)
+        self._closed_early = deque[str](maxlen=_RECENT_SETS)  # the times of incomplete live sets
         self._unit_rows: dict[int, Record] = {}
         self._conversions: dict[tuple[str, str], Conversion] = {}
         samples = (record.cells[self._value : self._value + 1] for record in self._records())
@@ -69,6 +84,23 @@ class LongTable:
         if self._is_swept:
             notes.add("The sensors are read in turn, and each round was taken as one set.")
         self._scattered = bool(self._labels) and not self._is_swept and self._sets_are_scattered()
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether the first rows show how they form sets: by one whole set, or by two rounds."""
+        first, *later = sweeps(self._layout)
+        if later:
+            return len(later) > 1 or len(later[0]) >= len(first)
+        is_whole = len(first) >= len(self._sensors) - len(self._request.ignored)
+        if self.labels.time:
+            return is_whole and len({self.labels.stamp(row) for row in first} - {""}) <= 1
+        others = [cell for cell in self.header.cells if keyword(cell) not in LABEL]
+        return is_whole and not has_label_heading(others) and not any(map(stamp_of, first[0].cells))
+
+    @property
+    def time_unit(self) -> str | None:
+        """The unit of plain numbers in the time's column, by its heading or a row of units."""
+        return self.labels.time_unit(self.header, list(self._unit_rows.values()))
 
     def _records(self) -> Records:
         previous = None
@@ -138,6 +170,10 @@ class LongTable:
             # Without times, a live table can only show a new set by starting over.
             by_rounds = self._is_swept or (self._is_live and not label)
             key = "" if by_rounds else label
+            if key in self._closed_early:
+                where = place(record.line, self._labels[0], self.header)
+                yield Entry(record.line, label, None, f"{where}: {_LATE}")
+                continue
             if key not in open_sets or (
                 by_rounds and self._starts_round(sensor, label, open_sets[key])
             ):
@@ -208,10 +244,12 @@ class LongTable:
         return None
 
     def _finish(self, open_sets: dict[str, _Set], incomplete: dict[int, int]) -> Iterator[Entry]:
-        for readings in open_sets.values():
+        for key, readings in open_sets.items():
             values = np.full(len(self._sensors), np.nan)
             values[list(readings.values)] = list(readings.values.values())
             if len(readings.values) < len(values):
+                if self._is_live and key:
+                    self._closed_early.append(key)
                 for sensor in range(len(values)):
                     if sensor not in readings.values:
                         incomplete.setdefault(sensor, readings.line)

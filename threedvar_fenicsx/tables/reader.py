@@ -1,13 +1,14 @@
 """From a path to rows of readings, with their times and known signals."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
 from ..core.arrays import Array
 from ..core.files import FilePath
 from .array_table import ArrayTable, is_array_file
-from .grid import HEAD_ROWS, Grid, Notes, listed, quoted
+from .grid import HEAD_ROWS, Caution, Grid, Notes, listed, quoted
 from .headings import has_label_heading
 from .layouts import (
     Layout,
@@ -23,7 +24,7 @@ from .long_table import LongTable
 from .request import Request
 from .rows import Entry, note_skipped_numbers
 from .table_files import TableFile, errors_naming, grids_of
-from .times import DATE_ORDERS, Clock
+from .times import DATE_ORDERS, SECONDS, Clock, stamp_of
 from .wide_table import WideTable
 
 # After so many rows of mostly numbers, a live table is past any preamble.
@@ -68,7 +69,11 @@ class TableReader:
                     entry = entry._replace(values=values[:count], signals=values[count:])
                 yield entry
             if entry is None:
-                raise ValueError("There are no readings below the header. Add a row of them.")
+                header = self._table.header
+                raise ValueError(
+                    "There are no readings below the header. Add a row of them, with the "
+                    f"separator and the cells of row {header.line}: {listed(header.cells)}."
+                )
 
     def all_entries(self, afresh: bool = False) -> list[Entry]:
         """Every row, or the first bad one's error. They are kept, so that times match readings."""
@@ -83,6 +88,26 @@ class TableReader:
         """The heading of the time's column; None if the table has no such column."""
         table = self._table
         return " ".join(map(table.header.cell, table.labels.time)) if table.labels.time else None
+
+    @cached_property
+    def time_unit(self) -> str | None:
+        """The unit that the table states for times that are plain numbers, as in ``SECONDS``."""
+        return None if isinstance(self._table, ArrayTable) else self._table.time_unit
+
+    def in_model_time(self, time: float, stamp: str, unit: str | None) -> float:
+        """A clock's ``time`` in the model's ``unit``, which is seconds if it is None."""
+        own, target = "s" if stamp_of(stamp) else self.time_unit, unit or "s"
+        if own is None:
+            self._notes.add(
+                "The times have no unit, and were taken to be in the model's. If they are not, "
+                "head their column as in 'time [ms]'."
+            )
+            return time
+        if own != target:
+            text = f"Times were converted from {own} to {target}."
+            doubt = Caution(f"{text} If the model has another unit of time, give --time-unit.")
+            self._notes.add(text if unit else doubt)
+        return time * SECONDS[own] / SECONDS[target]
 
     def clock(self) -> Clock:
         """What turns the ``stamp`` of one entry after another into a time."""
@@ -144,11 +169,7 @@ def _open(
     if not (layout := best_layout(grids, request.sensors, notes)):
         raise ValueError(no_sensor_named(grids, request.sensors, request.shape[1:]))
     note_skipped_numbers(layout.grid, layout.header, notes)
-    table: WideTable | LongTable
-    if layout.sensor_column is None:
-        table = WideTable(layout, request, notes)
-    else:
-        table = LongTable(layout, request, notes, is_live)
+    table = _table(layout, request, notes, is_live)
     if live:
         live.go_live()
     return table, is_live
@@ -163,23 +184,32 @@ def _shows_its_layout(
             return False
     grids = grids_of(live.open, encoding, sheet, Notes())
     layout = best_layout(grids, request.sensors, Notes())
-    return (layout is not None and _is_sure(layout)) or any(map(_is_past_preamble, grids))
+    if any(map(_is_past_preamble, grids)):
+        return True
+    if not (layout and _is_sure(layout)):
+        return False
+    return _table(layout, request, Notes(), is_live=True).is_settled
+
+
+def _table(layout: Layout, request: Request, notes: Notes, is_live: bool) -> WideTable | LongTable:
+    if layout.sensor_column is None:
+        return WideTable(layout, request, notes)
+    return LongTable(layout, request, notes, is_live)
 
 
 def _is_sure(layout: Layout) -> bool:
-    """Whether the first readings cannot be a list of channels or of their settings."""
+    """Whether the header cannot be a line of a preamble that happens to name a sensor."""
     if layout.first is None:
         return False
+    has_most = 2 * layout.score > len(layout.sensors)
     if layout.sensor_column is not None:
-        return is_long_header(layout.header) or len(sweeps(layout)) > 1
-    first, numbered = layout.first, layout.sensors.numbered
-    if numbered:
-        return max(numbered.values()) < len(first.cells) and not is_word(first.cell(0))
-    if has_label_heading(layout.headings().cells):
-        return True
+        rounds = len(sweeps(layout))
+        return is_long_header(layout.header) or rounds > (1 if has_most else _ROWS_OF_PATIENCE)
+    if numbered := layout.sensors.numbered:
+        return max(numbered.values()) < len(layout.first.cells)
     # With few of the sensors, the next line may bring the others.
-    is_whole = 2 * layout.score > len(layout.sensors) or layout.grid.head[-1].line > first.line
-    return is_whole and not is_word(next(filter(str.strip, first.cells)))
+    has_next = layout.grid.head[-1].line > layout.first.line
+    return has_most or has_next or has_label_heading(layout.headings().cells)
 
 
 def _is_past_preamble(grid: Grid) -> bool:

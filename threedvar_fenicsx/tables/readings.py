@@ -13,7 +13,7 @@ from .positions import read_positions
 from .reader import TableReader
 from .request import Codes, Column, Columns, Request
 from .rows import Row
-from .times import Dates
+from .times import Dates, stamp_of
 
 __all__ = ["ReadingsTable", "Row", "read_positions", "read_readings", "spreadsheet_text"]
 
@@ -49,8 +49,14 @@ class ReadingsTable:
         """The time of each row: seconds since the first for dates and clock times, else as it is.
 
         A time that is missing, repeats or runs backwards raises a ValueError that names its row.
+        Numbers that the table states to be in another unit than seconds give a warning.
         """
-        return self._reader.times(self._reader.clock())
+        reader = self._reader
+        times = reader.times(reader.clock())
+        if reader.time_unit not in (None, "s") and not stamp_of(reader.all_entries()[0].stamp):
+            text = f"{self.path}: The times are in {reader.time_unit}, and were not converted."
+            warnings.warn(text, stacklevel=2)
+        return times
 
     @property
     def dates(self) -> Dates | None:

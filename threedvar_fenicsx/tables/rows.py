@@ -11,6 +11,8 @@ from .numerals import is_comment, is_missing, is_number, is_text
 from .times import stamp_of
 
 _TOTALS = {"total", "totals", "grand total", "sum", "summe"}
+_SELDOM_FILLED = REMARK | {"serial", "serialno", "serialnumber"}
+_EXPONENT = re.compile(r"[0-9][eE][-+]?([0-9]+)$")
 _DIGITS = re.compile(r"[-+ ]*([0-9]*)(?:[.,]([0-9]*))?")
 
 
@@ -51,9 +53,9 @@ def label_of(record: Record, columns: list[int]) -> str:
 
 
 def needed_width(header: Record) -> int:
-    """How many cells a row must have. People leave out the separator before an empty remark."""
+    """How many cells a row must have. A last column that few rows fill may be left out."""
     width = filled_width(header.cells) or len(header.cells)
-    return width - 1 if keyword(header.cell(width - 1)) in REMARK else width
+    return width - 1 if keyword(header.cell(width - 1)) in _SELDOM_FILLED else width
 
 
 def skip_comment(record: Record, header: Record, notes: Notes) -> bool:
@@ -98,6 +100,10 @@ def skip_cut(record: Record, above: Record | None, notes: Notes) -> bool:
             notes.add(Caution(f"The last line, row {record.line}, seems cut, and was skipped."))
             return True
         is_shorter = True
+    # A number that lacks all or some of its exponent is still a number.
+    exponent, whole = (_EXPONENT.search(row.cell(last)) for row in (record, above))
+    if whole and is_number(record.cell(last)):
+        is_shorter = not exponent or len(exponent[1]) < len(whole[1])
     if is_shorter or len(record.cells) < len(above.cells):
         notes.add(f"The last line, row {record.line}, has no line end and may be cut. Check it.")
     return False

@@ -17,6 +17,23 @@ from .numerals import NumberFormat, is_missing, number_and_suffix
 type Dates = NDArray[np.datetime64]
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
+SECONDS = {"ns": 1e-9, "µs": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+SECONDS["a"] = 365.25 * SECONDS["d"]
+# By their spellings, in folded case. A bare "a" is more often a channel than a year.
+TIME_UNITS = {
+    spelling: unit
+    for unit, spellings in {
+        "ns": "ns nanoseconds",
+        "µs": "μs us usec micros microseconds",
+        "ms": "ms msec msecs millis millisecond milliseconds",
+        "s": "s sec secs second seconds sek sekunden",
+        "min": "min mins minute minutes minuten",
+        "h": "h hr hrs hour hours stunden",
+        "d": "d day days tage",
+        "a": "yr year years",
+    }.items()
+    for spelling in spellings.split()
+}
 
 _DAY = 86_400
 _YEAR = 365 * _DAY

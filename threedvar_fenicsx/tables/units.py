@@ -19,10 +19,13 @@ _DEGREES_WITHIN = re.compile(r"(?:°|(?<![a-z])deg[_ ]?)[CFK]\b|(?<=_)[CFK]$", r
 _BRACKETED = re.compile(r"[\[(]([^][()]+)[])]")
 _LAST_WORD = re.compile(r"[ _,/](?!in$)([^\W\d_]+(?:/[^\W_]+)?)$")  # "in" is rather an inlet
 _LIMIT = re.compile(r"[-+±0-9.,~/ ]+°.")  # whose unit need not be that of the readings
+_SCALED = re.compile(r"(?:0[.,]0*1|1/10+) ?°.|°. ?[x×*/] ?10+")  # must not pass for whole degrees
 _SPELLINGS = {
     **{"c": "°C", "celsius": "°C", "f": "°F", "fahrenheit": "°F", "k": "K", "kelvin": "K"},
     **dict.fromkeys(("με", "ue", "ustrain", "μstrain", "microstrain"), "μm/m"),
     **{"strain": "m/m", "volts": "V", "vdc": "V", "mvdc": "mV"},
+    **{unit.casefold(): unit for unit in ("psi", "bar", "kPa", "hPa")},
+    "psia": "psi",
 }
 # Names with small powers, multiplied or divided. Pint would also work out 9**9**9.
 _FACTOR = r"\(?(?:(?:[^\W\d]|[°%‰]|2(?=O))++(?:(?:\^|\*\*)?-?[1-9])?|1)\)?"
@@ -72,7 +75,8 @@ def units_in_heading(heading: str, name: str) -> list[Stated]:
     if heading.casefold() == tidy(name).casefold():
         return []
     unit = name_and_unit(heading)[1]
-    stated = [Stated(unit, heading.endswith("]"))]
+    is_scaled = bool(_SCALED.fullmatch(unit)) and not (name and unit.endswith(name))
+    stated = [Stated(unit, heading.endswith("]") or is_scaled)]
     if unit.casefold() == tidy(name).casefold() and unit != spelled(unit).lstrip("°"):
         stated = []
     rest = re.sub(re.escape(tidy(name)), " ", heading, count=1) if len(name) > 1 else heading

@@ -4,13 +4,15 @@ import re
 from collections.abc import Sequence
 from itertools import dropwhile, pairwise, takewhile
 
-from .grid import Notes, Record, filled_width, listed, place, quoted
+from .grid import Caution, Notes, Record, filled_width, listed, place, quoted
 from .headings import (
     COUNTER,
     LABEL,
     MOMENT,
     TIME,
     UNIT,
+    has_label_heading,
+    is_setting,
     keyword,
     mentions_time,
     name_and_unit,
@@ -29,6 +31,11 @@ _NUMBER_STARTS = frozenset("0123456789+-.")
 # What starts with a digit, or holds a clock time, a year or a stray quotation mark, is a time that
 # is damaged or in a form unknown here. Its row must not be dropped.
 _MAY_BE_TIME = re.compile(r'^\W?\d|\d:\d\d|(?:19|20)\d\d|"')
+_BLOCK_ROWS = 2  # so many titled rows that are no readings start a block of settings
+_WORD_FOR_TIME = Caution(
+    "Rows with a word for their time were taken as readings: {}. If one holds settings, start it "
+    "with '#'."
+)
 
 
 class WideColumns:
@@ -52,7 +59,7 @@ class WideColumns:
         notes: Notes,
     ) -> None:
         """``sample`` holds some of the rows of readings below the header."""
-        self.header = header
+        self.header, self._notes = header, notes
         column_of = _sensor_columns(header, sensors, request, notes)
         self.found = set(column_of)
         self.sensors = sorted(self.found - request.ignored)
@@ -73,9 +80,9 @@ class WideColumns:
             self.needed = max(min(len(row.cells) for row in short), max(used) + 1)
         self.unnamed = note_unknown_columns(header, used, notes)
         self._leading = sorted({0, self.values[0], *self.labels.columns})
-        # Where readings have a time or a count, and so a word marks another kind of row.
+        # Where readings have a time or a count, and so a word may mark another kind of row.
         time = self.labels.time
-        is_counted = time and 0 in free and keyword(header.cell(0)) not in LABEL
+        is_counted = 0 in free and keyword(header.cell(0)) not in LABEL
         self._wordless = [
             column
             for column in {*time, *([0] if is_counted else [])}
@@ -93,16 +100,30 @@ class WideColumns:
                 return False
         return cells[0][:2] not in ("--", "++", "..")
 
-    def is_metadata(self, record: Record, is_below_header: bool) -> bool:
-        """Whether a row tells of units, settings or an event, and holds no readings."""
+    def title(self, record: Record) -> str:
+        """The word that a row has where readings have their time or count, if it has one."""
+        return next(filter(is_keyword, map(record.cell, sorted(self._wordless))), "")
+
+    def is_metadata(self, record: Record, is_below_header: bool, titled_above: int) -> bool:
+        """Whether a row tells of units, settings or an event, and holds no readings.
+
+        ``titled_above`` counts the rows with a title that were skipped since the last readings.
+        """
         if record.fault:
             return False
-        if any(_is_keyword(record.cell(column)) for column in self._wordless):
-            return True
         is_short = len(record.cells) < self.needed
-        if is_short and _is_keyword(record.cell(0)) and not self.labels.columns:
-            return True
         cells = [record.cell(column) for column in self.values]
+        if title := self.title(record):
+            # Names that head no time may themselves be one of the channels' settings.
+            titled_above += is_below_header and not has_label_heading(self.header.cells)
+            is_full = not is_short and 2 * sum(map(is_reading, cells)) > sum(map(_is_filled, cells))
+            if not is_full or is_setting(title) or titled_above >= _BLOCK_ROWS:
+                return True
+            if self.labels.time:
+                self._notes.collect(_WORD_FOR_TIME, {title: f"row {record.line} ({quoted(title)})"})
+            return False
+        if is_short and is_keyword(record.cell(0)) and not self.labels.columns:
+            return True
         if self.labels.columns and _RULE.fullmatch("".join(record.cells)):
             return True
         if any(is_reading(cell) or cell.startswith(("=", "#")) for cell in cells):
@@ -119,13 +140,18 @@ class WideColumns:
         return len(filled) == 1 < len(cells) and is_text(filled[0])
 
 
-def _is_keyword(cell: str) -> bool:
+def _is_filled(cell: str) -> bool:
+    return not is_missing(cell)
+
+
+def is_keyword(cell: str) -> bool:
     return is_word(cell) and not _MAY_BE_TIME.search(cell) and cell.casefold() not in MOMENT
 
 
 def _is_wordless(sample: Sequence[Record], column: int) -> bool:
-    """Whether a column has few words, once any settings at its top have passed."""
-    cells = list(dropwhile(_is_keyword, (row.cell(column) for row in sample)))
+    """Whether a column has few words, but for those at its top and the titles of settings."""
+    cells = list(dropwhile(is_keyword, (row.cell(column) for row in sample)))
+    cells = [cell for cell in cells if not is_setting(cell)]
     times = sum(is_number(cell) or stamp_of(cell) is not None for cell in cells)
     return 2 * times >= len(cells) > 0 or (0 < len(cells) == len(sample) and not any(cells))
 

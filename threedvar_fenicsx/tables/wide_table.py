@@ -8,7 +8,8 @@ import numpy as np
 
 from .channels import Channels
 from .grid import Notes, Record, place
-from .headings import LABEL, keyword
+from .headings import LABEL, TIME, is_setting, keyword
+from .labels import rises
 from .layouts import Layout, ends_after_readings, is_word
 from .numerals import is_comment, is_number, is_reading
 from .request import Request
@@ -23,10 +24,11 @@ from .rows import (
     skip_total,
 )
 from .times import stamp_of
-from .wide_columns import WideColumns, has_row_names
+from .wide_columns import WideColumns, has_row_names, is_keyword
 from .wide_units import WideUnits, stated_units
 
 _SAMPLE_ROWS = 30  # enough to tell what a column holds
+_LABELS_THAT_TELL = 5  # more than a block of settings has titles that are unknown here
 _ROWS_AROUND_HEADER = 50  # in which units are sought
 
 
@@ -54,6 +56,36 @@ class WideTable:
         self.channels.note_absent(columns.found, "column")
         self.header, self.labels = columns.header, columns.labels
 
+    @property
+    def is_settled(self) -> bool:
+        """Whether rows that are yet to arrive cannot give the first ones another meaning."""
+        sample, header = self._sample, self.header
+        if not sample:
+            return False
+        first, last = sample[0], sample[-1]
+        titles = [next(filter(str.strip, row.cells)).strip() for row in sample]
+        if is_keyword(titles[-1]) and not any(map(last.cell, set(self.labels.time) - {0})):
+            # A word in front is a label or a setting's title, and "Label" may be a setting too.
+            heading, labels = keyword(header.cell(0)), [t for t in titles if not is_setting(t)]
+            if heading == "label":
+                is_uniform = len(set(last.cells[1:])) == 1  # as a setting often is
+                return len(labels) > (1 if is_uniform else 0)
+            return heading in LABEL - TIME or len(labels) >= _LABELS_THAT_TELL
+        if len(first.cells) <= len(self._layout.header.cells) or self._layout.titles:
+            return len(sample) > 1 or len(first.cells) >= self._columns.needed
+        # With a cell too many, a count in front may be a row's name, or a reading.
+        if not first.cell(0).isdecimal() or first.cell(0) == "0":
+            return True
+        return len(sample) > 1 and bool(self.labels.columns or not rises(sample, 0))
+
+    @property
+    def time_unit(self) -> str | None:
+        """The unit of plain numbers in the time's column, by its heading or a row next to that."""
+        start = self._layout.header.line - 1
+        end = self._sample[0].line if self._sample else start
+        rows = [row for row in self._layout.grid.head if start <= row.line < end]
+        return self.labels.time_unit(self.header, rows)
+
     def _full(self, header: Record) -> Record:
         """The header with a heading for each column."""
         if self._layout.titles and header.line == self._layout.header.line:
@@ -71,23 +103,25 @@ class WideTable:
         below: deque[Record] = deque(maxlen=_ROWS_AROUND_HEADER)
         previous: Record | None = None  # the segment's last row of readings
         units: WideUnits | None = None
+        titled = 0  # rows with a title that were skipped since the last readings
         last_title = (self._layout.titles or header).line
         for record in grid.below(header.line):
             if record.cells == header.cells:
-                previous = None
+                previous, titled = None, 0
                 continue
             if previous is None or not columns.is_ordinary(record):
                 if self._is_new_header(record, header):
                     # Exports that were joined end to end need not agree on their columns.
                     header, columns = record, self._later_columns(record)
-                    previous = units = None
+                    previous, units, titled = None, None, 0
                     below.clear()
                     continue
                 if skip_comment(record, columns.header, notes):
                     if not previous and self._may_hold_units(record, header):
                         below.append(record)
                     continue
-                if record.line <= last_title or columns.is_metadata(record, previous is None):
+                if record.line <= last_title or columns.is_metadata(record, not previous, titled):
+                    titled += bool(columns.title(record))
                     (above if previous else below).append(record)
                     note_skipped_row(record, notes)
                     continue
@@ -102,7 +136,7 @@ class WideTable:
                 below.clear()
             if record.has_line_end or not skip_cut(record, previous, notes):
                 yield self._entry(record, columns, units)
-            previous = record
+            previous, titled = record, 0
 
     def _may_hold_units(self, comment: Record, header: Record) -> bool:
         """Whether a comment lies in the header's columns. Between spaces, any sentence may."""

@@ -83,6 +83,12 @@ def test_each_make_gives_the_same_a_line_at_a_time(trickled, make):
     assert all(row.label for row in rows) or not export.has_times
 
 
+def test_a_live_header_below_a_list_of_channels_is_no_second_round(trickled):
+    channels = "".join(f"CH{i};{name};TC;K\n" for i, name in enumerate(NAMES))
+    table = trickled(f"{channels}time;1 <top>;2 <mid>;3 <base>\n0;1,5;2,5;3,5\n".encode())
+    assert_allclose([row.values for row in table], [[1.5, 2.5, 3.5]])
+
+
 def test_a_live_table_waits_to_tell_row_names_from_readings(trickled):
     table = trickled(b"top\tmid\tbase\n1\t1.5\t2.5\t\n2\t3.5\t4.5\t\n")
     assert_allclose([row.values for row in table], [[1.5, 2.5, NAN], [3.5, 4.5, NAN]])
@@ -102,6 +108,11 @@ def test_a_full_row_with_a_word_for_its_time_is_read(opened, trickled, units, ro
     for table in (opened(text), trickled(text.encode())):
         assert [row.values[0] for row in table] == [0.5, 1.5, 2.5, 3.5]
         assert "word for their time" in table.notes[-1] and "'cold'" in table.notes[-1]
+
+
+def test_among_readings_only_a_whole_title_marks_a_setting(opened):
+    table = opened("time,top,mid,base\n0,1,2,3\nfull range,4,5,6\nRange,9,9,9\n2,7,8,9\n")
+    assert table.to_array()[:, 0].tolist() == [1, 4, 7]
 
 
 def test_random_layouts_read_back(opened):

@@ -78,12 +78,12 @@ def words_of(cell: str) -> list[str]:
     return re.findall(r"[^\W\d_]+", spaced.casefold())
 
 
-def is_setting(title: str) -> bool:
+def is_setting(title: str, by_any_word: bool = True) -> bool:
     """Whether a row's title, such as ``Gain``, ``Top=`` or ``z [m]``, is not one of readings."""
     return (
         title.endswith((":", "=", "]"))
-        or keyword(title) in STATISTIC | AXES.keys()
-        or not _NO_READINGS.isdisjoint(words_of(title))
+        or keyword(title) in STATISTIC | _NO_READINGS | AXES.keys()
+        or (by_any_word and not _NO_READINGS.isdisjoint(words_of(title)))
     )
 
 

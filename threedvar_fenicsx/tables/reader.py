@@ -21,6 +21,7 @@ from .layouts import (
 )
 from .live_file import STANDARD_INPUT, LiveFile
 from .long_table import LongTable
+from .numerals import is_reading
 from .request import Request
 from .rows import Entry, note_skipped_numbers
 from .table_files import TableFile, errors_naming, grids_of
@@ -203,7 +204,8 @@ def _is_sure(layout: Layout) -> bool:
         return False
     has_most = 2 * layout.score > len(layout.sensors)
     if layout.sensor_column is not None:
-        rounds = len(sweeps(layout))
+        # Below a list of channels, a header that names one is no second round.
+        rounds = sum(any(map(is_reading, rows[0].cells)) for rows in sweeps(layout) if rows)
         return is_long_header(layout.header) or rounds > (1 if has_most else _ROWS_OF_PATIENCE)
     if numbered := layout.sensors.numbered:
         return max(numbered.values()) < len(layout.first.cells)

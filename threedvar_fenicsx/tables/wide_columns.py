@@ -117,7 +117,8 @@ class WideColumns:
             # Names that head no time may themselves be one of the channels' settings.
             titled_above += is_below_header and not has_label_heading(self.header.cells)
             is_full = not is_short and 2 * sum(map(is_reading, cells)) > sum(map(_is_filled, cells))
-            if not is_full or is_setting(title) or titled_above >= _BLOCK_ROWS:
+            # Among readings, a title such as "full range" is rather a label.
+            if not is_full or is_setting(title, is_below_header) or titled_above >= _BLOCK_ROWS:
                 return True
             if self.labels.time:
                 self._notes.collect(_WORD_FOR_TIME, {title: f"row {record.line} ({quoted(title)})"})

@@ -84,6 +84,16 @@ def test_an_estimate_with_a_signal_under_another_heading(run, model, readings, l
     assert "time step's error" in text and "failed: s2" in text and "no readings" in text
 
 
+def test_a_posterior_of_the_whole_series(run, model, readings, lines, tmp_path):
+    (tmp_path / "log.csv").write_text("".join(lines))
+    words = ["--posterior", "--signal", "air", "--json", "--plot", "fit.png", "--csv", "fit.csv"]
+    records, _ = run("assimilate", model, "log.csv", *KNOWN, *OPTIONS, *words)
+    exact = built(wall).rough.solve(readings, mu=MU, lam=3, noise=0.01, timeline=TIMELINE)
+    upper = exact.correction + 1.96 * exact.posterior_std.correction
+    np.testing.assert_allclose([x["high"]["correction"] for x in records], upper, atol=1e-3)
+    assert len((tmp_path / "fit.csv").read_text().splitlines()) == len(lines)
+
+
 def test_a_stream_is_filtered_row_by_row(model, readings, lines):
     live = built(wall).rough.filter(mu={"k": 0.8, "c": 1.7}, lam=3, noise=0.01, memory=0.2)
     with started(model, "-", *KNOWN, *OPTIONS, "--json") as process:

@@ -17,10 +17,12 @@ from ..loading import load
 from ..tables.headings import spreadsheet_text
 from ..tables.live_file import STANDARD_INPUT
 from . import console
+from .assimilation import Assimilation
 from .noise_options import read_noise
 from .options import named_values, number_in
 from .records import ResultRecord
-from .series_options import is_series
+from .series_options import is_series, tracking
+from .series_records import plain
 from .strict_json import to_json
 from .table_options import NoteTeller, open_readings
 
@@ -33,13 +35,10 @@ def run(arguments: Namespace) -> int:
     rom.parameters.vector(rom.parameters.named(rom.parameters.centre) | fixed)
     if unsuited := [name for name in ("cost", "starts", "follow") if getattr(arguments, name)]:
         raise ValueError(f"--{unsuited[0]} does not go with --posterior. Leave it out.")
-    if is_series(arguments, rom, not arguments.steady, "Leave out --steady."):
-        raise ValueError(
-            "--posterior takes each row as a steady state. Add --steady, or for the whole series "
-            "call rom.posterior(readings, timeline=...) from Python."
-        )
     lam = None if arguments.lam is None else given_lam(number_in(arguments.lam) or arguments.lam)
     noise = read_noise(arguments, rom.sensors)
+    if is_series(arguments, rom, not arguments.steady, "Leave out --steady."):
+        return _of_series(arguments, Assimilation(rom, fixed, lam or "evidence", noise, {}))
     known = {
         "noise": "unknown" if noise is None else noise,
         "lam": lam or "unknown",
@@ -66,7 +65,7 @@ def run(arguments: Namespace) -> int:
             records.append(record | {"error": str(error)})
             status = console.INCOMPLETE
             continue
-        records.append(record | _record(answer))
+        records.append(record | plain(_record(answer), slice(None)))
         for message in answer.warnings:
             console.say("warning", f"Row {row.line}: {message}")
         if "SAMPLING FAILED" in (summary := answer.summary()):
@@ -80,13 +79,53 @@ def run(arguments: Namespace) -> int:
 
     if arguments.vtu:
         rom.write_vtu(arguments.vtu, answer)
+    _write(arguments, answer, records)
+    return status
+
+
+def _of_series(arguments: Namespace, given: Assimilation) -> int:
+    """One posterior for all rows, with a record for each."""
+    if arguments.vtu:
+        raise ValueError("For a series, --vtu goes with --estimate and not with --posterior.")
+    task = tracking(Namespace(**vars(arguments) | {"estimate": True}), given)
+    table = open_readings(arguments, task.rom.sensors, task.signals)
+    rows = list(table.entries())
+    NoteTeller(table.path, table.notes).say_new()
+    for row in rows:
+        if row.values is None:
+            console.say("warning", f"Row {row.line} could not be used. {row.error}")
+    if not (usable := [row for row in rows if row.values is not None]):
+        raise ValueError(f"None of the rows of {table.path} could be used.")
+    readings, fixed, timeline = task.history(table, usable)
+    answer = task.rom.posterior(
+        readings,
+        "unknown" if task.noise is None else task.noise,
+        "unknown" if task.chooses_lam else float(task.lam),
+        fixed,
+        seed=arguments.seed,
+        timeline=timeline,
+    )
+    summary, whole = answer.summary(), {"time": answer.times} | _record(answer)
+    if not (arguments.json or arguments.quiet):
+        print(describe("Time series: posterior, with 95% intervals", summary), flush=True)
+    found = (plain(whole, index) for index in range(len(usable)))
+    records = [
+        {"line": row.line, "label": row.label}
+        | ({"error": row.error} if row.values is None else next(found))
+        for row in rows
+    ]
+    _write(arguments, answer, records)
+    is_whole = len(usable) == len(rows) and "SAMPLING FAILED" not in summary
+    return console.FINE if is_whole else console.INCOMPLETE
+
+
+def _write(arguments: Namespace, answer: Posterior, records: list[ResultRecord]) -> None:
     if arguments.plot:
         answer.plot(arguments.plot)
     if arguments.csv:
         _write_csv(arguments.csv, records)
     if arguments.json:
         print(to_json(records))
-    return status
 
 
 def _record(answer: Posterior) -> ResultRecord:
@@ -109,14 +148,14 @@ def _record(answer: Posterior) -> ResultRecord:
 
 def _parts(statistic: Statistic) -> ResultRecord:
     """A correction that is a field is left to ``--vtu``."""
-    listed = [] if statistic.findings.has_field else np.asarray(statistic.correction).tolist()
+    listed = [] if statistic.findings.has_field else statistic.correction
     return {
         "mu": statistic.mu,
         "correction": listed,
         "outputs": statistic.outputs,
         "noise": np.asarray(statistic.noise).tolist(),
         "lam": statistic.lam,
-        "readings": statistic.readings.tolist(),
+        "readings": statistic.readings,
     }
 
 

@@ -41,8 +41,7 @@ def records_of_series(series: ReducedSeries, rom: ReducedModel) -> Iterator[Resu
         spread = getattr(series, name) if series.has_noise else None
         columns[name] = spread and {"mu": spread.mu, **_values(spread, rom)}
     for row, measured in enumerate(series.course.record.readings):
-        record = {name: _plain(column, row) for name, column in columns.items()}
-        yield record | {"failed": _failed(measured, rom)} | shared
+        yield plain(columns, row) | {"failed": _failed(measured, rom)} | shared
 
 
 def record_of_latest(latest: LatestSolution, measured: Array, rom: ReducedModel) -> ResultRecord:
@@ -56,8 +55,7 @@ def record_of_latest(latest: LatestSolution, measured: Array, rom: ReducedModel)
     }
     for name in ("std", "posterior_std"):
         record[name] = _values(getattr(latest, name), rom) if latest.has_noise else None
-    plain = {name: _plain(value, slice(None)) for name, value in record.items()}
-    return plain | {"failed": _failed(measured, rom)}
+    return plain(record, slice(None)) | {"failed": _failed(measured, rom)}
 
 
 def _values(parts: Parts | AtOneTime, rom: ReducedModel) -> ResultRecord:
@@ -69,11 +67,15 @@ def _values(parts: Parts | AtOneTime, rom: ReducedModel) -> ResultRecord:
     return values
 
 
-def _plain(value: object, row: int | slice) -> object:
-    """One row of each array in it."""
-    if isinstance(value, dict):
-        return {name: _plain(entry, row) for name, entry in value.items()}
-    return value[row].tolist() if isinstance(value, np.ndarray) else value
+def plain(record: ResultRecord, row: int | slice) -> ResultRecord:
+    """With one row of each array in it, at any depth."""
+
+    def taken(value: object) -> object:
+        if isinstance(value, dict):
+            return plain(value, row)
+        return value[row].tolist() if isinstance(value, np.ndarray) else value
+
+    return {name: taken(value) for name, value in record.items()}
 
 
 def _failed(measured: Array, rom: ReducedModel) -> list[str]:

@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.arrays import Array
 from ..core.errors import AccuracyWarning
+from ..core.parameters import ManyValues
 from ..inference.series.timeline import Timeline
 from ..inference.series.track import RowNorms
 from ..online.transient.live import Filter
@@ -24,9 +26,8 @@ _OWN_ROW = re.compile(r"^Row \d+: ")  # as the filter counts, which knows nothin
 
 
 class _Moment(NamedTuple):
-    """A row with its time in the model's unit, and its known signals."""
+    """A row's time in the model's unit, and its known signals."""
 
-    row: Entry
     time: float
     signals: dict[str, float]
 
@@ -72,45 +73,46 @@ class Tracking(Assimilation):
         return [*paths, ("failed",)]
 
     def results(self, table: TableReader) -> Iterator[Result]:
-        try:
-            clock = table.clock()
-        except ValueError as error:
-            raise ValueError(f"{error} With --steady, each row is a steady state.") from None
         rows = until_unreadable(table.entries())
         if self.is_filtered:
-            return self._filtered(table, clock, rows)
-        return self._smoothed(table, clock, list(rows))
+            return self._filtered(table, _clock(table), rows)
+        return self._smoothed(table, list(rows))
 
-    def _smoothed(self, table: TableReader, clock: Clock, rows: list[Entry]) -> Iterator[Result]:
-        """A row that cannot be read is a gap. A wrong time or signal would spoil all the others."""
-        usable = [row for row in rows if row.values is not None]
-        clock.look_ahead(row.stamp for row in usable)
+    def history(self, table: TableReader, rows: list[Entry]) -> tuple[Array, ManyValues, Timeline]:
+        """The readings, known parameters and timeline of some rows that could be read.
+
+        A wrong time or signal is refused, since it would spoil all the other rows.
+        """
+        clock = _clock(table)
+        clock.look_ahead(row.stamp for row in rows)
         try:
-            moments = [self._moment(table, clock, row) for row in usable]
+            moments = [self._moment(table, clock, row) for row in rows]
         except ValueError as error:
             raise ValueError(f"{table.path}: {error}") from None
-        if not moments:
+        timeline = replace(self.timeline, times=[moment.time for moment in moments])
+        signals = {name: [moment.signals[name] for moment in moments] for name in self.signals}
+        return np.array([row.values for row in rows]), {**self.mu, **signals}, timeline
+
+    def _smoothed(self, table: TableReader, rows: list[Entry]) -> Iterator[Result]:
+        """A row that cannot be read is a gap."""
+        if not (usable := [row for row in rows if row.values is not None]):
             return (failure(row, row.error) for row in rows)
-        series = self._series(moments)
+        readings, fixed, timeline = self.history(table, usable)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AccuracyWarning)  # the records have `converged`
+            series = self.rom.estimate(
+                readings,
+                lam=self.lam,
+                noise=self.noise,
+                fixed=fixed,
+                timeline=timeline,
+                **self.search,
+            )
         records = records_of_series(series, self.rom)
         return (
             failure(row, row.error) if row.values is None else _success(row, next(records), series)
             for row in rows
         )
-
-    def _series(self, moments: list[_Moment]) -> ReducedSeries:
-        timeline = replace(self.timeline, times=[moment.time for moment in moments])
-        signals = {name: [moment.signals[name] for moment in moments] for name in self.signals}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AccuracyWarning)  # the records have `converged`
-            return self.rom.estimate(
-                np.array([moment.row.values for moment in moments]),
-                lam=self.lam,
-                noise=self.noise,
-                fixed={**self.mu, **signals},
-                timeline=timeline,
-                **self.search,
-            )
 
     def _filtered(
         self, table: TableReader, clock: Clock, rows: Iterable[Entry]
@@ -153,7 +155,14 @@ class Tracking(Assimilation):
         except ValueError as error:
             raise ValueError(f"Row {row.line}: {error}") from None
         time = clock.read(row.stamp, row.line)
-        return _Moment(row, table.in_model_time(time, row.stamp, self.time_unit), signals)
+        return _Moment(table.in_model_time(time, row.stamp, self.time_unit), signals)
+
+
+def _clock(table: TableReader) -> Clock:
+    try:
+        return table.clock()
+    except ValueError as error:
+        raise ValueError(f"{error} With --steady, each row is a steady state.") from None
 
 
 def _success(row: Entry, record: ResultRecord, series: ReducedSeries | None) -> Result:

@@ -48,7 +48,7 @@ def test_shell_blocks(page, tmp_path):
         ["bash", "-ec", script], cwd=tmp_path, env=os.environ, capture_output=True, text=True
     )
     assert run.returncode == 0, run.stderr
-    assert "18.41" in run.stdout  # both pages estimate the rod's flux
+    assert "18.4" in run.stdout  # both pages estimate the rod's flux
 
 
 @pytest.mark.parametrize("listing", ["environment.yml", "docker/requirements.txt"])

@@ -94,7 +94,7 @@ def run(arguments: Namespace) -> int:
         _checked_outputs(arguments, in_time=False)
         return bayesian.run(arguments)
     if arguments.lam is None:
-        raise ValueError("The option --lam is required, unless you give --posterior.")
+        raise ValueError("The following option is required: --lam, unless you give --posterior.")
     task = _task(arguments)
     files, tally = _checked_outputs(arguments, task.in_time), _Tally(task.in_time)
     # A stream cannot be read again, so what it gave is kept however the run ends.

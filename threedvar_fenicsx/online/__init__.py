@@ -1,1 +1,1 @@
-"""The reduced model and its file. Needs NumPy and SciPy only."""
+"""The reduced model and its file. Needs neither FEniCSx nor MPI."""

@@ -128,6 +128,10 @@ def test_the_bounds_fall_linearly_without_adjoints_and_faster_with_them():
             )
             solution, _ = assert_bounded(rig, rom, rig.timeline(memory=0.2))
             bounds[adjoints, tol] = solution.bounds.correction.max()
+            no_steps = tdv.Timeline([0], initial=1.0)  # and so no residual
+            assert rom.solve(
+                logged()[:1], mu=rig.mu | {"air": 0}, lam=3, timeline=no_steps
+            ).certified
     assert bounds[False, 1e-4] < bounds[False, 1e-2] / 20
     assert bounds[True, 1e-4] < min(bounds[True, 1e-2] / 1e3, bounds[False, 1e-4] / 1e3)
 
@@ -160,6 +164,11 @@ def test_a_mass_that_is_not_affine_or_has_an_indefinite_term():
     assert "the mass changes" in changing.caveat and np.isinf(changing.bounds.state).all()
     with pytest.raises(ValueError, match="mass is not positive semidefinite at"):
         reduced(lambda c, x: c - x)
+    # Both factors are negative, so the term grows from nothing as c falls from 3.
+    rig, rom = reduced(lambda c, x: 1 + (c - 3) * (x - 1))
+    rising = rom.solve(logged(), mu=rig.mu | {"c": 3.5 - TIMES}, lam=1, timeline=rig.timeline())
+    assert "grows from zero" in rising.caveat and np.isinf(rising.bounds.state).all()
+    assert assert_bounded(rig, rom, rig.timeline(), mu=rig.mu | {"c": 2.5 - TIMES})[0].certified
 
 
 @pytest.mark.mpi

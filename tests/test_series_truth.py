@@ -123,6 +123,7 @@ def test_bad_series_are_refused(truth):
     for arguments, message in [
         ({"air": np.where(TIMES == 0.57, 9, air)}, "Row 3: Parameter air = 9 is outside"),
         ({"air": np.where(TIMES == 0.56, np.nan, air)}, "Row 2: the value of air is missing"),
+        ({"air": np.ma.masked_where(TIMES == 0.56, air)}, "Row 2: the value of air is missing"),
         ({"air": air[1:]}, "one for each of the 9 times"),
         ({"readings": logged()[1:]}, "9 times, but there are 8 rows"),
         ({"readings": np.nan_to_num(logged(), nan=np.inf)}, "Row 2: the reading of sensor"),

@@ -41,8 +41,9 @@ def signals(box: ParameterBox, mu: ManyValues | None, rows: int) -> Array:
                 f"Parameter {name} has values of shape {np.shape(given)}. Give one number, or one "
                 f"for each of the {rows} times."
             )
-        if np.ndim(given) and (column := np.asarray(given)).dtype.kind in "fO":
-            for row in np.flatnonzero((column != column) | np.equal(column, np.array(None)))[:1]:
+        if np.ndim(given) and (column := np.asarray(given)).dtype.kind in "fiuO":
+            is_blank = (column != column) | np.equal(column, np.array(None))
+            for row in np.flatnonzero(is_blank | np.ma.getmask(given))[:1]:
                 raise ValueError(
                     f"Row {row}: the value of {name} is missing. A known signal needs one in "
                     "every row, in a forecast too. Fill the gap, or drop the row."

@@ -117,5 +117,6 @@ def distances(balance: Balance, primal: Primal, dual: Dual, pull: Array) -> Dist
     P = np.sqrt(1 / weights @ dual.residuals**2)
     pairs = np.outer(R, P) + primal.slack.T @ dual.sizes
     pairs[ANY] += dual.outside.sum(axis=0)
-    pairs[:, ANY] = np.minimum(pairs[:, ANY], R * np.max(pull / np.sqrt(weights)))
+    # Without adjoints P is infinite, and R P is NaN if there is no residual.
+    pairs[:, ANY] = np.fmin(pairs[:, ANY], R * np.max(pull / np.sqrt(weights)))
     return Distances(float(pairs[ANY, OWN]), float(pairs[OWN, ANY]), float(pairs[ANY, ANY]))

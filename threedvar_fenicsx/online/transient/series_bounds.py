@@ -38,6 +38,8 @@ class SeriesBounds:
             return "the mass changes with time, and its terms are not each positive semidefinite"
         if len(doubtful) and not self._is_among_anchors(doubtful[0]):
             return "the mass is not known to be positive semidefinite at these parameters"
+        if np.isinf(self._growth).any():
+            return "a term of the mass grows from zero; keep its coefficient away from zero"
         if not np.isfinite(self._balance).all():
             return "no positive lower bound on the coercivity constant is known for these steps"
         return None
@@ -161,9 +163,15 @@ class SeriesBounds:
                     break
             is_better = shifted > 4 * alpha
             sigma, alpha = np.where(is_better, trial, sigma), np.where(is_better, shifted, alpha)
+        return Balance.of(steps.rates, alpha, sigma, self._growth, steady)
+
+    @cached_property
+    def _growth(self) -> Array:
+        """θ_j with m_j ≤ θ_j m_{j−1}, for a mass that is constant or has semidefinite terms."""
+        sizes = np.abs(self._steps.weights.mass)
         with np.errstate(all="ignore"):
-            ratios = np.where(theta[1:] == 0, 0.0, theta[1:] / theta[:-1])
-        return Balance.of(steps.rates, alpha, sigma, np.append(0, ratios.max(axis=1)), steady)
+            ratios = np.where(sizes[1:] == 0, 0.0, sizes[1:] / sizes[:-1])
+        return np.append(0, ratios.max(axis=1))
 
     def _is_among_anchors(self, theta: Array) -> bool:
         """Whether the mass is a sum of some that are known to be positive semidefinite."""

@@ -63,3 +63,13 @@ def test_a_sweep_equals_single_solves(kind, adjoints, lam, noise):
 def test_bad_sweeps_are_refused(mu, message):
     with pytest.raises(ValueError, match=message):
         zoo_rom(zoo.block, True).solve(np.ones((2, 6)), mu=mu, lam=1.0)
+
+
+def test_a_sweep_takes_one_value_and_a_table_of_one_row():
+    rom, readings = zoo_rom(zoo.block, True), np.ones(6)
+    one = rom.solve(readings, mu={"mu1": 2, "mu2": 1}, lam=1.0).correction
+    # A masked array of one entry converts to a float, as any array does in older NumPy.
+    short = rom.solve(readings, mu={"mu1": np.ma.array([2.0]), "mu2": 1}, lam=1.0)
+    assert short.correction.shape == (1, len(one))
+    longer = rom.solve(readings[None], mu={"mu1": [1, 2, 3], "mu2": 1}, lam=1.0)
+    assert_allclose([short.correction[0], longer.correction[1]], [one, one], rtol=1e-9)

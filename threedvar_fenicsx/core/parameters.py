@@ -81,12 +81,13 @@ class ParameterBox:
 
     def vectors(self, mu: ManyValues | None) -> Array:
         """As :meth:`vector`, but with a row per point if some of the values are arrays."""
-        try:
+        # That float() succeeds is no test: it takes some arrays of one entry too.
+        values = mu.values() if isinstance(mu, Mapping) else ()
+        has_arrays = any(not isinstance(x, float | int) and np.ndim(x) for x in values)
+        if mu is None or not has_arrays:
             return self.vector(mu)  # type: ignore[arg-type]
-        except ValueError:
-            is_complete = isinstance(mu, Mapping) and set(mu) == set(self.names)
-            if not mu or not is_complete or not any(np.ndim(value) for value in mu.values()):
-                raise
+        if set(mu) != set(self.names):
+            raise self._wrong_names(mu)  # type: ignore[arg-type]
         try:
             columns = [np.asarray(mu[name], dtype=float) for name in self.names]
         except (TypeError, ValueError) as error:

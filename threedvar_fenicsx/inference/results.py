@@ -105,7 +105,7 @@ class Solution(Outcome):
         self._require_noise("posterior_std")
         if (distance := self.distance_to_mode) > OFF_CENTRE:
             warnings.warn(
-                f"posterior_std is not centred: the estimate lies {distance:.2g} standard "
+                f"posterior_std is not centred: the estimate lies {distance:.1f} standard "
                 "deviations from the posterior's mode. Use cost='evidence', or posterior().",
                 AccuracyWarning,
                 stacklevel=3,

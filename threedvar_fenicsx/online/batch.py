@@ -56,6 +56,8 @@ class SolutionBatch(Sequence[ReducedSolution]):
     """
 
     def __init__(self, system: ReducedSystem, given: Measured, mu: Array) -> None:
+        if mu.ndim == 2 and given.readings.shape[:-1] == (1,):  # a table with one set
+            given = given._replace(readings=given.readings[0])
         self._system, self._given, self._mu = system, given, mu
         lengths = [len(array) for array in (given.readings, mu) if array.ndim == 2]
         if lengths[0] != lengths[-1]:

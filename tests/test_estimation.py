@@ -186,9 +186,9 @@ def test_a_noise_that_lam_was_tuned_to_is_not_endorsed(bar):
     places = np.linspace(0.025, 0.975, 20)
     truth = elimination(tdv.Model(a=a, correction=smooth), tdv.PointSensors(V, places[:, None]))
     readings = 1 + np.sin(3 * places) + 0.05 * np.random.default_rng(0).normal(size=20)
-    fair, low = (truth.solve(readings, lam="auto", noise=x).misfit_test for x in (0.05, 0.005))
-    assert "cannot confirm" in str(fair)
-    assert "TOO LOW" in str(low) and low.chi_squared == pytest.approx(20)
+    fair, low = (truth.solve(readings, lam="auto", noise=x) for x in (0.05, 0.005))
+    assert "cannot confirm" in str(fair.misfit_test) and "tuned" not in repr(fair)
+    assert "TOO LOW" in repr(low) and low.misfit_test.chi_squared == pytest.approx(20)
 
 
 def test_posterior_std_warns_away_from_the_mode(bar):

@@ -62,6 +62,11 @@ class _DoubtedTest(MisfitTest):
         return "was tuned to a noise that seems TOO LOW: lam='evidence' without noise finds it"
 
 
+def is_alarming(test: MisfitTest) -> bool:
+    """Whether the test speaks against the stated noise, so that a printed result must show it."""
+    return test.too_large or isinstance(test, _DoubtedTest)
+
+
 def chance_of(chi_squared: Numbers, expected: float) -> Numbers:
     """The p-value. With fewer than one degree of freedom it would reject an exact fit."""
     return special.chdtrc(max(expected, 1.0), chi_squared)

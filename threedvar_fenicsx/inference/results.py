@@ -14,7 +14,7 @@ from ..core.sensor_layout import first_few
 from ..core.text import describe, numbers
 from .estimation import distance_to_mode
 from .fit import Fit
-from .misfit import MisfitTest, exceeds_noise, misfit_test
+from .misfit import MisfitTest, exceeds_noise, is_alarming, misfit_test
 from .outcome import Outcome
 from .residuals import WORSE_THAN_MEAN, Residual, residuals
 from .response import Response
@@ -161,7 +161,7 @@ class Solution(Outcome):
             lines["failed sensors"] = first_few(self.failed) + remains
         lines |= self._search_lines()
         is_suspect = exceeds_noise(self.norms.misfit**2, self.setting.data.metric.count)
-        if self.has_noise and (are_few or is_suspect) and self.misfit_test.too_large:
+        if self.has_noise and (are_few or is_suspect) and is_alarming(self.misfit_test):
             lines["misfit"] = str(self.misfit_test)
         return lines
 

@@ -17,6 +17,8 @@ from numpy.testing import assert_allclose
 
 import threedvar_fenicsx as tdv
 from threedvar_fenicsx.inference.costs import PaperCost, Sought
+from threedvar_fenicsx.offline import inf_sup
+from threedvar_fenicsx.offline.term_spectra import Spectra
 
 every_kind = pytest.mark.parametrize("kind", zoo.INDEFINITE_KINDS, ids=lambda kind: kind.__name__)
 METHODS = {
@@ -191,6 +193,18 @@ def test_a_narrow_dip_of_beta_is_covered():
     bounds = np.concatenate([bound(part, thetas(part)) for part in np.split(points, 20)])
     beta = Dense(case, {"k": points[bounds.argmin(), 0]}).constants(1.0)["beta_a"]
     assert 0 < bounds.min() <= beta < 1e-3
+
+
+def test_an_anchor_whose_beta_is_lost_in_round_off_is_refused():
+    problem = zoo.shared(zoo.between_resonances).truth.system.problem
+    spectra, mu = Spectra(problem, problem.a), problem.box.centre
+    anchors = inf_sup._Natural(spectra)
+    state = anchors.states.at(mu)
+    missed = state._replace(value=50 * state.value)  # as if the eigensolver had missed β
+    assert 0 < anchors.proved(mu, missed) < state.value
+    spectra.resolutions += state.value
+    with pytest.raises(tdv.ConvergenceError, match="could not be bounded at k = "):
+        anchors.proved(mu, missed)
 
 
 def test_the_users_own_bound_on_beta():

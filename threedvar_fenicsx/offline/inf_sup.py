@@ -58,13 +58,16 @@ class _Anchors(ABC):
         return self.parameters[:0]
 
     def proved(self, mu: Array, state: Weakest) -> float:
-        """A lower bound on β at ``mu``. It does not rest on the eigensolver, which can miss."""
+        """A lower bound on β at ``mu``. It does not rest on the eigensolver, which can miss.
+
+        It is positive, or else its product with a negative share would pass for a bound.
+        """
         spectra, problem, theta = self.spectra, self.problem, self.spectra.theta(mu)
-        matrix = spectra.whole.combine(theta)
+        matrix, resolution = spectra.whole.combine(theta), np.abs(theta) @ spectra.resolutions
         try:
             for level in (rounded_down(share * state.value, digits=3) for share in _BELOW):
-                if exceeds(problem.Y, matrix, level, problem.symmetric):
-                    return level - float(np.abs(theta) @ spectra.resolutions)
+                if level > resolution and exceeds(problem.Y, matrix, level, problem.symmetric):
+                    return float(level - resolution)
         finally:
             matrix.destroy()
         raise ConvergenceError(

@@ -242,3 +242,19 @@ def test_files_of_format_version_1_still_open(name):
         assert abs(getattr(solution.norms, field) - value) <= bound < 0.2 * value
     assert solution.bounds._asdict() == pytest.approx(expected["bounds"], rel=0.5)
     assert np.isfinite(rom.reconstruct(solution).state).all()
+
+
+@pytest.mark.parametrize("name", ["saddle_point", "natural_norm", "boundary_values", "in_time"])
+def test_files_of_format_version_2_still_open(name, tmp_path):
+    """Likewise, but for the bound, which is what the file gave when it was written."""
+    rom = tdv.load(DATA / "format_2" / f"{name}.npz")
+    expected = json.loads((DATA / "format_2" / "truth.json").read_text())[name]
+    timeline = expected["timeline"] and tdv.Timeline(**expected["timeline"])
+    solution = rom.solve(**expected["arguments"], timeline=timeline)
+    for part in ("correction", "readings"):
+        size = np.abs(expected[part]).max()
+        assert_allclose(getattr(solution, part), expected[part], atol=2e-3 * size)
+    assert solution.certified
+    assert np.max(solution.bounds.state) == pytest.approx(expected["bound"], rel=0.5)
+    rom.write_vtu(tmp_path / "fields.vtu", solution)
+    assert list(tmp_path.glob("*.vtu"))

@@ -14,6 +14,7 @@ from numpy.linalg import inv, norm
 from numpy.testing import assert_allclose
 
 import threedvar_fenicsx as tdv
+from threedvar_fenicsx.examples.thermal_block import MU_TRUE
 from threedvar_fenicsx.inference import metric
 from threedvar_fenicsx.online import coordinates
 
@@ -226,3 +227,9 @@ def test_no_stability_factor_gives_no_finite_bound():
     for result in (unstable.solve(values, mu=mu, lam=1) for values in (readings, [readings])):
         assert np.isposinf([result.bounds, result.paper_bounds]).all() and not result.certified
     assert "no positive lower bound" in result[0].caveat
+
+
+def test_a_bound_that_says_little_is_pointed_out(rom, readings):
+    usual, absurd = (rom.solve(readings, mu=MU_TRUE, lam=1, noise=x) for x in (0.01, 1e-9))
+    assert absurd.bounds.state > absurd.norms.state and "LOOSE BOUNDS" in repr(absurd)
+    assert "LOOSE" not in repr(usual)

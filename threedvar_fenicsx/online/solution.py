@@ -13,6 +13,12 @@ from .bounds import adjoint_scale
 from .coordinates import Coordinates, ReducedFit
 from .reduced_system import ReducedSystem
 
+_LOOSE = 0.1  # of the state's norm; a larger bound says little
+_LOOSE_BOUNDS = (
+    "reduce with a lower tol; if that does not help, lower lam, or give the most precise sensor a "
+    "noise nearer to that of the others"
+)
+
 
 class ReducedSolution(Solution):
     """A solution of the reduced model. What costs extra is computed on first use."""
@@ -99,10 +105,12 @@ class ReducedSolution(Solution):
 
     def summary(self) -> dict[str, str]:
         spreads = self.std.summary() if self.has_noise else {}
+        is_loose = _LOOSE * self.norms.state < self.bounds.state < math.inf
         return super().summary() | {
             **{f"std of {part}": text for part, text in spreads.items()},
             "bounds": str(self.bounds),
             "output bounds": numbers(self.output_bounds, 3),
+            "LOOSE BOUNDS": _LOOSE_BOUNDS if is_loose else "",
             "NOT CERTIFIED": self.caveat or "",
         }
 

@@ -230,6 +230,7 @@ def test_no_stability_factor_gives_no_finite_bound():
 
 
 def test_a_bound_that_says_little_is_pointed_out(rom, readings):
-    usual, absurd = (rom.solve(readings, mu=MU_TRUE, lam=1, noise=x) for x in (0.01, 1e-9))
+    one_precise = np.where(np.arange(len(readings)) == 0, 1e-13, 0.01)
+    usual, absurd = (rom.solve(readings, mu=MU_TRUE, lam=1, noise=x) for x in (0.01, one_precise))
     assert absurd.bounds.state > absurd.norms.state and "LOOSE BOUNDS" in repr(absurd)
     assert "LOOSE" not in repr(usual)

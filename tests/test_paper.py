@@ -40,7 +40,7 @@ def test_the_numbers_of_sensors_and_of_basis_functions(rom):
 def test_table_1(paper_block, rom, readings, cost):
     truth = tdv.TruthProblem(paper_block.model, rom.sensors, "elimination")
     for lam, expected in zip((1, 10, 100, 1000), ESTIMATES[cost], strict=True):
-        fit = rom.estimate(readings, lam=lam, cost=cost)
+        fit = rom.estimate(readings, lam=lam, cost=cost, starts=1)
         assert tuple(fit.mu.values()) == pytest.approx(expected, rel=0.03)
         assert distance(fit.mu, truth.estimate(readings, lam=lam, cost=cost).mu) < 1e-6
         assert fit.evaluations <= 30

@@ -8,6 +8,7 @@ from dense import Dense
 from numpy.testing import assert_allclose
 
 import threedvar_fenicsx as tdv
+from threedvar_fenicsx.inference.costs import PaperCost, Sought
 
 pytestmark = pytest.mark.mpi
 
@@ -111,8 +112,6 @@ def test_the_coercivity_bound_holds(kind, case, reduced):
 
 @pytest.mark.parametrize("cost", ["objective", "readings", "misfit"])
 def test_sensitivities_agree_with_finite_differences(case, reduced, cost):
-    from threedvar_fenicsx.inference.estimation import Objective
-
     mu, readings = case.draw(np.random.default_rng(7))
     box = case.model.parameters
     if not len(box):
@@ -121,7 +120,7 @@ def test_sensitivities_agree_with_finite_differences(case, reduced, cost):
     point, every = box.vector(mu), np.arange(len(box))
     for problem in (case.truth, reduced):
         data = problem.system.weigh(readings, None)
-        objective = Objective(problem.system.respond, box, point, every, data, case.lam, cost)
+        objective = PaperCost(Sought(problem.system, data, point, every), cost, case.lam)
         x, steps = box.to_unit(point), 1e-5 * np.eye(len(box))
         slopes = [(objective.residual(x + h) - objective.residual(x - h)) / 2e-5 for h in steps]
         assert_allclose(objective.jacobian(x).T, slopes, atol=1e-6 * np.abs(slopes).max())

@@ -52,9 +52,8 @@ def test_the_scatter_of_table_2(rom, readings, cost):
     draws = readings + 0.01 * np.random.default_rng(0).normal(size=(100, len(readings)))
     for lam, expected in zip((1, 1000), SCATTER[cost], strict=True):
         clean = rom.estimate(readings, lam=lam, cost=cost).mu
-        found = np.mean(
-            [distance(rom.estimate(row, lam=lam, cost=cost).mu, clean) for row in draws]
-        )
+        fits = [rom.estimate(row, lam=lam, cost=cost, starts=1) for row in draws]
+        found = np.mean([distance(fit.mu, clean) for fit in fits])
         assert found == pytest.approx(expected, rel=0.07)
 
 

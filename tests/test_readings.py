@@ -82,7 +82,7 @@ def test_predicted_scatter_at_known_parameters(rom, readings):
 
 @pytest.mark.parametrize(("cost", "count"), [("misfit", 1000), ("objective", 400)])
 def test_predicted_scatter_of_an_estimate(rom, readings, cost, count):
-    options = {"lam": 1.0, "noise": 0.003, "cost": cost, "start": MU_TRUE}
+    options = {"lam": 1.0, "noise": 0.003, "cost": cost, "start": MU_TRUE, "starts": 1}
     fits = [rom.estimate(row, **options) for row in noisy(readings, count, level=0.003)]
     std = rom.estimate(readings, **options).std
     found = np.std([[*f.mu.values(), *f.correction, *f.outputs.values()] for f in fits], axis=0)

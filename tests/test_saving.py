@@ -257,4 +257,4 @@ def test_files_of_format_version_2_still_open(name, tmp_path):
     assert solution.certified
     assert np.max(solution.bounds.state) == pytest.approx(expected["bound"], rel=0.5)
     rom.write_vtu(tmp_path / "fields.vtu", solution)
-    assert list(tmp_path.glob("*.vtu"))
+    assert list(tmp_path.rglob("*.vtu"))

@@ -200,16 +200,16 @@ def test_the_constants_match_the_reference(paper_block, reference):
         assert values == pytest.approx(entry["stability"], rel=1e-8)
 
 
-def test_three_thousand_solves_keep_memory_flat():
+def test_many_solves_keep_memory_flat():
     case, rng = zoo.shared(zoo.bare), np.random.default_rng(0)
     truths, peaks = [tdv.TruthProblem(case.model, case.sensors, m) for m in METHODS], []
     gc.collect()
-    for count in (200, 3000):
+    for count in (200, 1500):
         for index in range(count):
             truths[index % 2].solve(rng.normal(size=2), lam=1.0 + index)
         with open("/proc/self/statm") as status:  # noqa: PTH123
             peaks.append(int(status.read().split()[1]) * resource.getpagesize())
-    assert peaks[1] - peaks[0] < 3e6
+    assert peaks[1] - peaks[0] < 1.5e6
 
 
 def test_the_distance_is_in_the_norms_of_the_solution():

@@ -50,7 +50,8 @@ def eigenpairs(
     start = Y.scramble if start is None else start
     start = start / np.sqrt(abs(Y.paired(start, Y.apply(riesz.matrix, start))))
     image = operator(start)
-    scale = scale or float(np.sqrt(abs(Y.paired(image, riesz.solve(image))))) or 1.0
+    if not scale:  # a rough one will do, and a shifted matrix may have few digits left
+        scale = float(np.sqrt(abs(Y.paired(image, riesz.solve(image, verify=False))))) or 1.0
     # Dirichlet rows get an eigenvalue that is known not to be the largest, in place of a false 1.
     harmless = float(Y.paired(start, image)) / scale - 1
     diagonal = diagonal_of(riesz.matrix)[Y.fixed]

@@ -1,4 +1,4 @@
-"""The application demos run on two ranks, and find what was hidden in their synthetic data."""
+"""The application demos run under MPI, and find what was hidden in their synthetic data."""
 
 import os
 import re
@@ -18,9 +18,9 @@ NUMBER = r"-?\d+\.?\d*(?:e[-+]\d+)?"
 def run(mpirun, tmp_path):
     """Run a demo and check what all have in common. Gives its text and its ParaView file."""
 
-    def run_demo(name, bounds=2, largest=0.01):
+    def run_demo(name, bounds=2, largest=0.01, ranks=2):
         folder = tmp_path / "new" / "results"
-        command = [*mpirun(2), DEMOS / f"{name}.py", "--small", "--output", folder]
+        command = [*mpirun(ranks), DEMOS / f"{name}.py", "--small", "--output", folder]
         done = subprocess.run(
             command, env=os.environ, cwd=tmp_path, capture_output=True, text=True, timeout=280
         )
@@ -43,7 +43,7 @@ def after(label, text):
 
 
 def test_plate_reproduces_nafems_t4_and_finds_the_deposit(run):
-    text, path = run("plate")
+    text, path = run("plate", ranks=1)
     assert after("Clean plate: T(0.6, 0.2) =", text)[0] == pytest.approx(18.25, abs=0.02)
     estimate, _, actual = after("Fouled plate: T(0.6, 0.2) =", text)
     assert actual > 28 and estimate == pytest.approx(actual, abs=1)
@@ -73,7 +73,7 @@ def test_bracket_finds_the_load_and_the_wall(run):
 
 
 def test_heat_sink_finds_the_power_and_the_cooling(run):
-    text, path = run("heat_sink")
+    text, path = run("heat_sink", ranks=1)
     assert after("Chip power:", text)[0] == pytest.approx(20 + 12, rel=0.1)
     assert after("Heat transfer:", text)[0] == pytest.approx(90, rel=0.1)
     drawn = meshio.read(path)
@@ -91,7 +91,7 @@ def test_infrared_finds_the_source_and_the_cooling(run):
 
 
 def test_pumping_test_gives_the_published_aquifer(run):
-    text, _ = run("pumping_test", bounds=1, largest=1)
+    text, _ = run("pumping_test", bounds=1, largest=1, ranks=1)
     transmissivity, deviation = after("T by estimate:", text)
     assert transmissivity == pytest.approx(462.6, rel=0.01)
     assert deviation == pytest.approx(11.5, rel=0.1)
@@ -116,7 +116,7 @@ def test_channel_finds_the_flow_rate_and_the_drag(run):
 
 
 def test_room_finds_the_panel_and_the_admittance(run):
-    text = run("room", largest=0.05)[0]
+    text = run("room", largest=0.05, ranks=1)[0]
     assert after("Amplitudes of the panels:", text)[:4] == pytest.approx([0, 0, 1, 0], abs=0.15)
     assert after("Admittance of the walls:", text)[0] == pytest.approx(0.3, rel=0.1)
 

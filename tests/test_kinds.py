@@ -15,7 +15,7 @@ pytestmark = pytest.mark.mpi
 
 @pytest.fixture(
     scope="module",
-    params=[pytest.param(k, marks=[pytest.mark.tiny] * (k is zoo.block)) for k in zoo.KINDS],
+    params=[pytest.param(k, marks=[pytest.mark.tiny] * (k is zoo.bare)) for k in zoo.KINDS],
     ids=lambda kind: kind.__name__,
 )
 def kind(request):

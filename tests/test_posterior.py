@@ -136,7 +136,6 @@ def test_it_agrees_with_quadrature(arguments):
         assert np.mean(logs < np.log(getattr(answer, name))) == pytest.approx(0.5, abs=0.04)
 
 
-@pytest.mark.mpi
 def test_the_truth_agrees_with_quadrature():
     arguments = {"fixed": {"mu1": MU["mu1"]}}
     answer = problems(zoo.block)[1].posterior(measured(), samples=300, **arguments)

@@ -1,5 +1,7 @@
 """A model with many terms, where the default leaves the adjoints out."""
 
+import warnings
+
 from mpi4py import MPI
 
 import numpy as np
@@ -40,7 +42,8 @@ def patched_plate(cells=24):
 def rows():
     model, sensors = patched_plate()
     ours, alone = timed(lambda: tdv.reduce(model, sensors))
-    theirs, whole = timed(lambda: tdv.reduce(model, sensors, adjoints=True))
+    with warnings.catch_warnings(action="ignore", category=tdv.AccuracyWarning):  # it does not pay
+        theirs, whole = timed(lambda: tdv.reduce(model, sensors, adjoints=True))
     work, baseline = f"Offline by default, N = {alone.size}", f"with adjoints, N = {whole.size}"
     yield faster(work, ours, baseline, theirs, 4)
     yield bound_against_spread(alone, np.random.default_rng(0))

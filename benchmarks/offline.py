@@ -30,7 +30,7 @@ def on_another_mesh(rom, cells):
     block = ThermalBlock(cells)
     sensors = tdv.GaussianSensors(block.V, rom.sensors.positions, 0.01)
     with warnings.catch_warnings(action="ignore", category=tdv.AccuracyWarning):
-        other = tdv.reduce(block.model, sensors, tol=1e-8, max_size=rom.size)
+        other = tdv.reduce(block.model, sensors, tol=1e-8, max_size=rom.size, adjoints=True)
     assert other.size == rom.size
     return other
 

@@ -11,7 +11,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-from measure import Row, faster, within
+from measure import Row, faster, per_call, within
 
 import threedvar_fenicsx as tdv
 
@@ -81,7 +81,8 @@ def rows(environment):
     reduced, exact = seconds(lambda: short(rom), 5), seconds(lambda: first(truth))
     work, name = "Smoothing 1,000 rows", f"the truth, from its first {FIRST_ROWS}"
     yield faster(work, reduced, name, exact * 1000 / FIRST_ROWS, 200)
-    yield within("10,000 rows", seconds(lambda: long(rom), 2), "1,000", reduced, 12)
+    tenfold, ten_times = per_call([long, lambda rom: [short(rom) for _ in range(10)]], [rom], 3)
+    yield within("10,000 rows", tenfold, "1,000", ten_times / 10, 12)
     with_bars = seconds(lambda: short(rom).posterior_std.correction, 3)
     yield within("1,000 with the correction's error bars", with_bars, "without", reduced, np.inf)
     with_bounds = seconds(lambda: short(rom).bounds, 3)

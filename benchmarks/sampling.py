@@ -34,7 +34,8 @@ def rows(rom, exact):
 
     points = [box.named(mu) for mu in box.sobol(256)]
     (solve,) = per_call([lambda mu: rom.solve(readings, mu=mu, lam=LAM, noise=NOISE)], points)
-    yield faster("An effective sample", per_sample(noise=NOISE, lam=LAM), "emcee", theirs, 10)
+    ours = per_sample(noise=NOISE, lam=LAM)
+    yield faster("An effective sample of `posterior`", ours, "emcee", theirs, 10)
     yield within("500, λ and noise unknown", 500 * per_sample(), "3,000 solves", 3000 * solve, 1)
 
 

@@ -10,7 +10,7 @@ def assert_bounded(rom, truth, readings, **arguments):
     for name, error, bound, paper in zip(
         found._fields, found, reduced.bounds, reduced.paper_bounds, strict=True
     ):
-        assert error <= bound <= paper * (1 + 1e-12), f"{name} at {arguments}"
+        assert error <= bound <= paper * (1 + 1e-12), (name, error, bound, paper, arguments)
         assert np.isfinite(bound) and (np.isfinite(paper) or reduced.lam == np.inf), name
     for name, bound in reduced.output_bounds.items():
         assert abs(reduced.outputs[name] - exact.outputs[name]) <= bound < np.inf, name

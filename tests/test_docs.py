@@ -71,7 +71,8 @@ def test_public_signatures_name_their_types(name):
     functions = [value] if inspect.isfunction(value) else [f for n, f in methods if n[0] != "_"]
     functions += [f for n, f in methods if n in ("__init__", "__getitem__")]
     hints = [hint for function in functions for hint in function.__annotations__.values()]
-    hints += [getattr(hint, "__value__", None) for hint in hints]
+    ours = [hint for hint in hints if getattr(hint, "__module__", "").startswith(tdv.__name__)]
+    hints += [getattr(alias, "__value__", None) for alias in ours]
     assert value.__doc__ and not re.search(r"\bAny\b(?!, \.\.\.)", str(hints))
 
 

@@ -1,5 +1,7 @@
 """Lower bounds are proved, also where an eigensolver is misled or no factorisation fits."""
 
+from functools import cache
+
 from mpi4py import MPI
 
 import numpy as np
@@ -24,6 +26,9 @@ COMM = MPI.COMM_WORLD
 def nothing_fits(monkeypatch):
     """Every mesh counts as too large to factorise."""
     monkeypatch.setattr(linear, "_LARGEST_DIRECT", {1: 0, 2: 0, 3: 0})
+    # A case keeps its truth, and other tests need the accuracy of a factorisation from theirs.
+    for name in ("shared", "serial"):
+        monkeypatch.setattr(zoo, name, cache(getattr(zoo, name).__wrapped__))
 
 
 @pytest.fixture(params=[True, False], ids=["inertia", "trial"])

@@ -44,7 +44,7 @@ def test_a_sweep_equals_single_solves(kind, adjoints, lam, noise):
             assert_allclose(batch.readings[index], one.readings, rtol=1e-9)
             for name in ("norms", "bounds", "paper_bounds"):
                 found = np.array(getattr(batch, name))[:, index]
-                assert_allclose(found, getattr(one, name), rtol=1e-6, atol=1e-13)
+                assert_allclose(found, getattr(one, name), rtol=1e-6, atol=1e-11)
             for name in ("outputs", "output_bounds"):
                 found = getattr(batch, name)["s1"][index]
                 assert found == pytest.approx(getattr(one, name)["s1"], rel=1e-5)

@@ -82,8 +82,8 @@ class ParameterBox:
     def vectors(self, mu: ManyValues | None) -> Array:
         """As :meth:`vector`, but with a row per point if some of the values are arrays."""
         # That float() succeeds is no test: it takes some arrays of one entry too.
-        values = mu.values() if isinstance(mu, Mapping) else ()
-        has_arrays = any(not isinstance(x, float | int) and np.ndim(x) for x in values)
+        values = mu.values() if isinstance(mu, (dict, Mapping)) else ()
+        has_arrays = any([np.ndim(x) for x in values if not isinstance(x, float)])
         if mu is None or not has_arrays:
             return self.vector(mu)  # type: ignore[arg-type]
         if set(mu) != set(self.names):

@@ -50,11 +50,22 @@ class ReducedFit(Fit[ReducedResponse]):
         on_basis, _, riesz = self.response.sensors(self.metric)
         return self.response.factor.adjoints(on_basis.T, riesz.T if len(riesz) else None)
 
-    @cached_property
+    @property
     def adjoint_residuals(self) -> Array:
-        """R_W, their residuals."""
+        """R_W, their residuals, for a model with adjoints."""
+        return self._residuals[1]
+
+    @property
+    def state_residuals(self) -> Array:
+        """Those of the response's states."""
+        if self.response.projection.has_adjoints:
+            return self._residuals[0]
+        return self.response.factor.state_residuals
+
+    @cached_property
+    def _residuals(self) -> tuple[Array, Array]:
         loads = self.response.sensors(self.metric).riesz.T
-        return self.response.factor.adjoint_residuals(self.adjoints, loads)
+        return self.response.factor.both_residuals(self.adjoints, loads)
 
     @cached_property
     def gains(self) -> Gains:
@@ -63,7 +74,7 @@ class ReducedFit(Fit[ReducedResponse]):
             response.constants,
             self.metric.norm,
             states=frobenius(response.states[..., 1:, :]),
-            R_B=frobenius(response.factor.state_residuals[..., 1:, :]),
+            R_B=frobenius(self.state_residuals[..., 1:, :]),
             R_W=frobenius(self.adjoint_residuals) if response.projection.has_adjoints else None,
             is_corrected=response.is_corrected,
         )
@@ -169,7 +180,7 @@ class Coordinates:
         metric_error = (fit.metric.whole.relative_error + data.roundoff) * d
         return Residuals(
             r_u=r_u,
-            r_y=combination_norms(self.weights, response.factor.state_residuals),
+            r_y=combination_norms(self.weights, fit.state_residuals),
             r_p=r_p,
             delta_y=constants.slack_a * y + constants.slack_b * u + constants.slack_f,
             delta_p=constants.slack_a * p + gamma_W * (metric_error + _KRYLOV_ERROR * gamma_W * y),

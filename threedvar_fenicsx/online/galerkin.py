@@ -12,6 +12,7 @@ from scipy.linalg import lapack
 
 from ..core.arrays import Array, combine
 from ..core.parameters import ParameterBox
+from ..core.recent import Recent
 
 _CACHE = 4e6  # bytes that the matrices of a stack may take, so that they stay near the processor
 _MEMORY = 1e8  # and that they may take at the most
@@ -26,6 +27,23 @@ class Thetas(NamedTuple):
     a: Array
     b: Array
     f: Array
+
+
+class Loads:
+    """The source, and below it what each correction adds, from the terms of f and of b."""
+
+    def __init__(self, of_f: Array, of_b: Array) -> None:
+        self._of_f, self._of_b, self._recent = of_f, of_b, Recent[Array]()
+
+    def at(self, thetas: Thetas) -> Array:
+        """For these coefficients, and not to be written to: in most models they never change."""
+        if thetas.f.ndim == 2:
+            return self._sum(thetas)
+        return self._recent.get((thetas.f.tobytes(), thetas.b.tobytes()), lambda: self._sum(thetas))
+
+    def _sum(self, thetas: Thetas) -> Array:
+        source = thetas.f.dot(self._of_f)[..., None, :]
+        return np.concatenate([source, combine(thetas.b, self._of_b)], axis=-2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +83,14 @@ class ReducedOperator:
         )
 
     @cached_property
+    def loads(self) -> Loads:
+        return Loads(self.f, self.b)
+
+    @cached_property
+    def residual_loads(self) -> Loads:
+        return Loads(self.residual_f, self.residual_b)
+
+    @cached_property
     def packed_a(self) -> Array:
         """Half of each symmetric term, in LAPACK's rectangular full packed format."""
         return np.array([lapack.dtrttf(term.T, uplo="L")[0] for term in self.a])
@@ -83,7 +109,7 @@ class Factor:
         self.operator, self.thetas, self._size = operator, thetas, operator.a.shape[1]
         self._is_stack = thetas.mu.ndim == 2
         self._factors = self._factorise() if self._size else []
-        self.states = self._solve(loads_at(thetas, operator.f, operator.b), transpose=False)
+        self.states = self._solve(operator.loads.at(thetas).copy(), transpose=False)
 
     def adjoints(self, loads: Array, riesz: Array | None = None) -> Array:
         """The solutions with Aᵀ, for rows of loads on Y_R: a stack, or the same for every μ.
@@ -97,8 +123,7 @@ class Factor:
     @cached_property
     def state_residuals(self) -> Array:
         """f − Ay and Bφ − Ay, for the rows of :attr:`states`."""
-        loads = loads_at(self.thetas, self.operator.residual_f, self.operator.residual_b)
-        return loads - self._images(self.states, self.operator.residual_a)
+        return self._residual_loads - self._images(self.states, self.operator.residual_a)
 
     def adjoint_residuals(self, adjoints: Array, loads: Array) -> Array:
         """g − Aᵀp, for the Riesz coordinates of the loads g that the adjoints were solved for."""
@@ -106,6 +131,14 @@ class Factor:
         terms = operator.residual_a if operator.is_symmetric else operator.residual_transposed
         assert terms is not None
         return loads - self._images(adjoints, terms)
+
+    def both_residuals(self, adjoints: Array, loads: Array) -> tuple[Array, Array]:
+        """Those of the states and of the adjoints, by one product where A is symmetric."""
+        operator, count = self.operator, self.states.shape[-2]
+        if not operator.is_symmetric:
+            return self.state_residuals, self.adjoint_residuals(adjoints, loads)
+        images = self._images(np.concatenate([self.states, adjoints], -2), operator.residual_a)
+        return self._residual_loads - images[..., :count, :], loads - images[..., count:, :]
 
     def dual_corrections(self, riesz: Array) -> Array:
         """r(p), for the residual of each state and the adjoint of each column of coordinates."""
@@ -117,8 +150,7 @@ class Factor:
         With their Riesz coordinates, that includes the dual corrections.
         """
         operator = self.operator
-        loads = loads_at(slopes, operator.f, operator.b)
-        loads -= combine(slopes.a, self.states @ operator.a.mT)
+        loads = operator.loads.at(slopes) - combine(slopes.a, self.states @ operator.a.mT)
         rows = loads.reshape(-1, self._size)
         if len(functionals) < len(rows):
             return loads @ self.adjoints(functionals).T
@@ -162,17 +194,8 @@ class Factor:
             weighted = theta[:, None, :, None] * rows[:, :, None, :]
             flat = terms.reshape(-1, terms.shape[-1])
             return weighted.reshape(-1, len(flat)).dot(flat).reshape(*rows.shape[:2], -1)
-        return rows @ (
-            self._residual_a if terms is self.operator.residual_a else combine(theta, terms)
-        )
+        return rows @ combine(theta, terms)
 
-    @cached_property
-    def _residual_a(self) -> Array:
-        return combine(self.thetas.a, self.operator.residual_a)
-
-
-def loads_at(thetas: Thetas, of_f: Array, of_b: Array) -> Array:
-    """The source, and below it what each correction adds."""
-    loads = np.empty((*thetas.f.shape[:-1], 1 + of_b.shape[1], of_b.shape[2]))
-    loads[..., 0, :], loads[..., 1:, :] = thetas.f.dot(of_f), combine(thetas.b, of_b)
-    return loads
+    @property
+    def _residual_loads(self) -> Array:
+        return self.operator.residual_loads.at(self.thetas)

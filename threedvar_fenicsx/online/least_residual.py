@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..core.arrays import Array, combine
-from .galerkin import Factor, ReducedOperator, Thetas, loads_at
+from .galerkin import Factor, ReducedOperator, Thetas
 
 _CACHE = 8e6  # bytes that the matrices of a stack may take
 _MOST_FOR_PAIRS = 8  # terms, up to which the products of all their pairs are kept
@@ -119,7 +119,7 @@ class LeastResidualFactor(Factor):
     def __init__(self, operator: LeastResidualOperator, thetas: Thetas) -> None:
         self.operator, self.thetas = operator, thetas
         self._forward = _LeastSquares(operator.of_states, thetas.a)
-        self._loads = loads_at(thetas, operator.residual_f, operator.residual_b)
+        self._loads = operator.residual_loads.at(thetas)
         self.states = self._forward.fit(self._loads)
 
     def adjoints(self, loads: Array, riesz: Array | None = None) -> Array:
@@ -136,17 +136,20 @@ class LeastResidualFactor(Factor):
     def adjoint_residuals(self, adjoints: Array, loads: Array) -> Array:
         return loads - adjoints @ self._backward.rows
 
+    def both_residuals(self, adjoints: Array, loads: Array) -> tuple[Array, Array]:
+        return self.state_residuals, self.adjoint_residuals(adjoints, loads)
+
     def dual_corrections(self, riesz: Array) -> Array:
         return self._beyond @ riesz
 
     def derivatives(self, slopes: Thetas, functionals: Array, riesz: Array | None = None) -> Array:
         operator, forward = self.operator, self._forward
-        loads = loads_at(slopes, operator.residual_f, operator.residual_b)
+        loads = operator.residual_loads.at(slopes)
         states = forward.fit(loads - forward.changes(slopes.a, self.states))
         states += forward.normal(forward.changes(slopes.a, self.state_residuals, transpose=True))
         if riesz is None:
             return states @ functionals.T
-        backward, defects = self._backward, loads_at(slopes, operator.f, operator.b)
+        backward, defects = self._backward, operator.loads.at(slopes).copy()
         defects -= combine(slopes.a, self.states @ operator.a.mT) + states @ self._galerkin.T
         beyond = backward.changes(slopes.a, self._multipliers)
         defects -= beyond @ backward.rows.T + backward.changes(slopes.a, self._beyond, True)
@@ -165,7 +168,7 @@ class LeastResidualFactor(Factor):
 
     @cached_property
     def _multipliers(self) -> Array:
-        loads = loads_at(self.thetas, self.operator.f, self.operator.b)
+        loads = self.operator.loads.at(self.thetas)
         return self._backward.shortest(loads - self.states @ self._galerkin.mT)
 
     @cached_property

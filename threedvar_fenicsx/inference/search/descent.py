@@ -45,12 +45,12 @@ class Squares(ABC):
     def cost(self, x: Array) -> float:
         return float(row_norms(self.residual(x))) ** 2
 
-    def secant(self, x: Array, index: int, step: float) -> Array:
-        """The residual's mean slope from x to a step along one coordinate."""
+    def secant(self, x: Array, here: Array, index: int, step: float) -> Array:
+        """The residual's mean slope from x, where it is ``here``, to a step along a coordinate."""
         end = moved(x, index, step)
         if end[index] == x[index]:
             end = moved(x, index, -step)
-        return (self.residual(end) - self.residual(x)) / (end[index] - x[index])
+        return (self.residual(end) - here) / (end[index] - x[index])
 
 
 class Minimum(NamedTuple):
@@ -105,10 +105,10 @@ def past_rough_spots(squares: Squares, end: Minimum) -> Minimum:
 def rough_coordinates(squares: Squares, x: Array) -> tuple[int, ...]:
     """Those whose derivative is zero, or misses half of what a small step does."""
     local, slopes = squares.near(x), squares.jacobian(x).T
-    negligible = _ROUND_OFF * row_norms(slopes).max()
+    here, negligible = local.residual(x), _ROUND_OFF * row_norms(slopes).max()
 
     def is_rough(index: int) -> bool:
-        secants = np.array([local.secant(x, index, step) for step in (_PROBE, -_PROBE)])
+        secants = np.array([local.secant(x, here, index, step) for step in (_PROBE, -_PROBE)])
         misses = row_norms(secants - slopes[index])
         is_flat = row_norms(slopes[index]) <= negligible
         return bool(is_flat or (misses > row_norms(secants) / 2 + negligible).any())

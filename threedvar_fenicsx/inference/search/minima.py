@@ -99,8 +99,9 @@ def on_edge(x: Array) -> Mask:
 def undetermined(squares: Squares, best: Minimum, unnoticed: float) -> Mask:
     """The coordinates that can cross the cube while the residual changes by ``unnoticed``."""
     x, local, slopes = best.x, squares.near(best.x), squares.jacobian(best.x).T.copy()
+    here = local.residual(x)
     for index in best.rough:
-        secants = [local.secant(x, index, step) for step in (WIDE_STEP, -WIDE_STEP)]
+        secants = [local.secant(x, here, index, step) for step in (WIDE_STEP, -WIDE_STEP)]
         slopes[index] = min(secants, key=row_norms)
     _, strengths, directions = np.linalg.svd(np.linalg.qr(slopes.T, mode="r"))
     strengths = np.pad(strengths, (0, len(x) - len(strengths)))

@@ -33,7 +33,7 @@ class SeriesCost(Squares):
         self._likelihood, self._course, self._free, self.name = likelihood, course, free, name
         self.box = ParameterBox(likelihood.system.box.ranges[index] for index in free)
         self.start = np.clip(self.box.to_unit(course.schedule.mu_at(0)[free]), 0, 1)
-        # Each difference asks again for the point that it starts from.
+        # After its differences, a search asks again for the point that they started from.
         self._residuals, self._jacobian = lru_cache(4)(self._evaluate), Recent[Array]()
 
     def course_at(self, x: Array) -> Course:
@@ -44,7 +44,8 @@ class SeriesCost(Squares):
 
     def jacobian(self, x: Array) -> Array:
         def differences() -> Array:
-            return np.column_stack([self.secant(x, index, STEP) for index in range(len(x))])
+            here = self.residual(x)
+            return np.column_stack([self.secant(x, here, index, STEP) for index in range(len(x))])
 
         return self._jacobian.get(x.tobytes(), differences).copy()
 

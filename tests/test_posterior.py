@@ -217,7 +217,7 @@ def test_the_bound_is_never_below_the_real_difference(kind, adjoints, tol):
         answer = rom.posterior(readings, noise, lam, mu, samples=50)
         ratios.append(abs(answer.log_evidence - exact.log_evidence) / (answer.bound + 1e-10))
     assert max(ratios) <= 1
-    if tol > 1e-3:
+    if tol > 0.1 or answer.bound > 1e-6:  # a finer basis may leave nothing but round-off
         assert max(ratios) > 1e-3  # so there was an error to bound
 
 

@@ -42,9 +42,10 @@ def test_a_sweep_equals_single_solves(kind, adjoints, lam, noise):
             one = rom.solve(values, mu=draws[index][0], lam=lam, noise=noise)
             assert batch[index].mu == one.mu == {name: x[index] for name, x in batch.mu.items()}
             assert_allclose(batch.readings[index], one.readings, rtol=1e-9)
-            for name in ("norms", "bounds", "paper_bounds"):
+            # A bound at its floor holds residuals that are round-off, and differ as much.
+            for name, atol in (("norms", 1e-13), ("bounds", 1e-12), ("paper_bounds", 1e-12)):
                 found = np.array(getattr(batch, name))[:, index]
-                assert_allclose(found, getattr(one, name), rtol=1e-6, atol=1e-11)
+                assert_allclose(found, getattr(one, name), rtol=1e-6, atol=atol)
             for name in ("outputs", "output_bounds"):
                 found = getattr(batch, name)["s1"][index]
                 assert found == pytest.approx(getattr(one, name)["s1"], rel=1e-5)

@@ -82,6 +82,7 @@ class ParameterBox:
     def vectors(self, mu: ManyValues | None) -> Array:
         """As :meth:`vector`, but with a row per point if some of the values are arrays."""
         # That float() succeeds is no test: it takes some arrays of one entry too.
+        # Every solve comes here, so the usual dict of floats skips the slow general checks.
         values = mu.values() if isinstance(mu, (dict, Mapping)) else ()
         has_arrays = any([np.ndim(x) for x in values if not isinstance(x, float)])
         if mu is None or not has_arrays:

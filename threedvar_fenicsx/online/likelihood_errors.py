@@ -18,8 +18,8 @@ def likelihood_errors(source: ReducedResponse, fit: ReducedFit, data: Data, u: A
     """
     response, gains = fit.response, fit.gains
     constants, projection = response.constants, response.projection
-    residuals = times(u, response.factor.state_residuals[..., 1:, :])
-    r_y = row_norms(source.factor.state_residuals[..., 0, :] + residuals)
+    of_source = fit.state_residuals if source is response else source.factor.state_residuals
+    r_y = row_norms(of_source[..., 0, :] + times(u, fit.state_residuals[..., 1:, :]))
     y = row_norms(source.states[..., 0, :] + times(u, response.states[..., 1:, :]))
     delta_y = constants.slack_a * y + constants.slack_b * row_norms(u) + source.constants.slack_f
     sigma = gains.eps_W * r_y + gains.gamma_W / gains.alpha * delta_y

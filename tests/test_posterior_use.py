@@ -1,5 +1,6 @@
 """The posterior in use: hard cases, checks on the model, files and pictures, and mistakes."""
 
+import io
 import pickle
 import subprocess
 import sys
@@ -17,9 +18,11 @@ import zoo
 from dolfinx import mesh
 from scipy import stats
 from test_posterior import KNOWN, MU, NOISE, measured, problems
+from tqdm import tqdm
 from ufl import dx, sin
 
 import threedvar_fenicsx as tdv
+from threedvar_fenicsx.core import greedy
 from threedvar_fenicsx.examples.rod import READINGS, rod
 from threedvar_fenicsx.inference.sampling import sampler
 
@@ -125,6 +128,15 @@ def test_a_camera_needs_no_table_of_all_pairs_of_pixels():
     assert outliers == ["s7001"] and peak < 8 * 20_000**2 / 10
     assert found.noise == pytest.approx(0.104, rel=0.02)
     assert found.std.mu["b"] == pytest.approx(found.noise / 100, rel=0.2)
+
+
+def test_progress_shows_on_a_terminal_alone(monkeypatch):
+    monkeypatch.setattr(greedy, "tqdm", lambda **options: tqdm(**options | {"delay": 0}))
+    for is_terminal in (True, False):
+        monkeypatch.setattr(sys, "stderr", console := io.StringIO())
+        console.isatty = lambda answer=is_terminal: answer
+        problems(zoo.block)[0].posterior(measured(), samples=50)
+        assert ("Sampling the posterior" in console.getvalue()) == is_terminal
 
 
 def test_the_seed_decides_and_a_pickle_keeps_the_answer(answer):

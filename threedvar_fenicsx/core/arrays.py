@@ -20,6 +20,7 @@ type Numbers = Any
 
 EPS = float(np.finfo(float).eps)
 TINY = float(np.finfo(float).tiny)
+ASYMMETRY = 1e-10  # relative; what a covariance may have from its round-off
 
 
 class Function(Protocol):

@@ -14,6 +14,7 @@ logger = logging.getLogger(__name__)
 # A shortlist of this length serves until its errors have fallen by this factor. On models with
 # many terms that saves most evaluations, for a few per cent more basis functions.
 _SHORTLIST, _SHORTLIST_FALL = 48, 8
+_KEPT_STEP = 0.01  # of a step of rounding; an error no further above one is not rounded past it
 
 
 class WorstCase:
@@ -39,7 +40,7 @@ class WorstCase:
             raise FloatingPointError("An error estimate is NaN; check the model's coefficients.")
         # Rounded up to 20 bits, so that ties are ties on any number of ranks.
         mantissa, exponent = np.frexp(errors)
-        self.known[indices] = np.ldexp(np.ceil(mantissa * 2**20 - 0.01) / 2**20, exponent)
+        self.known[indices] = np.ldexp(np.ceil(mantissa * 2**20 - _KEPT_STEP) / 2**20, exponent)
         self._fresh[indices] = True
 
     def find(self, tol: float = -np.inf) -> int:

@@ -15,6 +15,7 @@ from .uncertainty import FLAT, estimated_slopes
 
 _SIGNIFICANCE = 1e-3
 _UNIT_MISFIT = 1.05  # per sensor: the discrepancy principle's aim, with its tolerance
+_TESTABLE = 1e-12  # of a sensor's precision; a residual's variance below it is round-off
 
 
 class MisfitTest(NamedTuple):
@@ -128,6 +129,6 @@ def _suspect(system: System, setting: Setting, fit: Fit[Response]) -> int:
         plain, damped = pull(directions), fit.damp(directions)
         removed = plain * (2 * pull(damped) - damped @ directions.T @ plain)
     variances = fit.precisions() - removed.sum(axis=0)
-    testable = variances > 1e-12 * fit.metric.gains**2  # the others are round-off
+    testable = variances > _TESTABLE * fit.metric.gains**2
     residuals = pull(fit.damp(fit.innovation(setting.data)))
     return int(np.argmax(residuals**2 / np.where(testable, variances, np.inf)))

@@ -20,6 +20,7 @@ _STEP = math.log(10) / 8  # between the λ that cross-validation tries; its mini
 _SAME_LAM = 0.02  # relative; well below that step
 _MOST_ROUNDS = 30  # of estimating μ and choosing λ in turn
 _JUMP = 0.05  # a miss of the squared misfit, relative, beyond which its root is a discontinuity
+_FINE, _COARSE = 1e-12, 1e-3  # tolerances for the root: at known μ, and where a trial estimates μ
 
 
 class Tuning(NamedTuple):
@@ -84,7 +85,7 @@ def choose_lam(response: Response, data: Data) -> float:
             damped = amplitudes / (1 + lam * fit.sigma**2)
             return float(unexplained + damped @ damped) / data.metric.count
 
-        return _discrepancy(misfit, low, high, 1e-12)[0]
+        return _discrepancy(misfit, low, high, _FINE)[0]
     if data.metric.count < 2:
         raise ValueError("Cross-validation needs two working sensors. Give lam, or noise.")
     candidates = np.exp(np.arange(low, high, _STEP))
@@ -102,7 +103,7 @@ def choose_lam_jointly(
             fit = Fit(estimate_for(lam), data.metric, lam)
             return float(np.sum(fit.damp(fit.innovation(data)) ** 2)) / data.metric.count
 
-        return _discrepancy(misfit, *_limits(Fit(start, data.metric, 1.0)), 1e-3)
+        return _discrepancy(misfit, *_limits(Fit(start, data.metric, 1.0)), _COARSE)
 
     lam, errors = choose_lam(start, data), {}
     for _ in range(_MOST_ROUNDS):

@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Array, Mask, first_dependent
+from ..core.arrays import ASYMMETRY, Array, Mask, first_dependent
 from ..core.recent import Recent
 from .metric import CompressedMetric, DenseMetric, DiagonalMetric, Metric, NormBound, SensorNorms
 
 #: Up to this many sensors their Gram matrix is kept. It costs a solve for each, and L² numbers.
 MOST_FOR_GRAM = 1000
 _COMPRESSION_PAYS = 2  # from this many readings per compressed coordinate
-_ASYMMETRY = 1e-10  # relative; what a covariance may have from its round-off
 _SINGULAR = 1e-7  # a sensor's least independent share of its own standard deviation
 
 
@@ -120,7 +119,7 @@ def checked_noise(values: Array, names: Sequence[str], working: Mask) -> Array:
         )
     used = values[working][:, working]
     scale = np.sqrt(np.abs(np.outer(used.diagonal(), used.diagonal())))
-    symmetric = np.isfinite(used).all() and (np.abs(used - used.T) <= _ASYMMETRY * scale).all()
+    symmetric = np.isfinite(used).all() and (np.abs(used - used.T) <= ASYMMETRY * scale).all()
     if not symmetric or first_dependent(used, _SINGULAR) is not None:
         raise ValueError("The noise covariance must be finite, symmetric and positive definite.")
     return values

@@ -22,6 +22,7 @@ FAINT = 1e-6  # a correction with less of the strongest one's effect is resolved
 # Beyond either size, N or Q_a N, searching the training set is most of a greedy's work.
 _DEAR_SIZE, _DEAR_TERMS = 160, 500
 ROUNDOFF = "round-off allows no better (raise tol)"
+_LEAST_SIZE = 1e-3  # of its error; the size of a solution that has no approximation yet
 
 
 class Points(NamedTuple):
@@ -146,7 +147,7 @@ def pivots(gram: Array, errors: Array, level: float) -> list[int]:
 
 def relative(errors: Array, sizes: Array) -> Array:
     """Errors over sizes. Before a load has any approximation, its error is 1 or more."""
-    return errors / np.maximum(np.maximum(sizes, 1e-3 * errors), TINY)
+    return errors / np.maximum(np.maximum(sizes, _LEAST_SIZE * errors), TINY)
 
 
 class States(Stage):

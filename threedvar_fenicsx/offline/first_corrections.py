@@ -10,6 +10,8 @@ from ..truth.discretisation import Discretisation, Forward
 from ..truth.spectrum import eigenpairs
 from ..truth.stability import state_energy
 
+_TOLERANCE = 1e-12  # of the eigensolver; so fine that U_R is the same on any number of ranks
+
 
 def given_corrections(problem: Discretisation, corrections: Any) -> Array:
     """Vectors that span the user's U_R."""
@@ -29,4 +31,4 @@ def strongest_corrections(problem: Discretisation, forward: Forward, count: int)
         return whole_basis(problem)
     centre = problem.box.centre
     energy = state_energy(problem, forward.at(centre), problem.b.assemble(centre))
-    return eigenpairs(problem.riesz_U, energy, 1e-12, count=count)[1]
+    return eigenpairs(problem.riesz_U, energy, _TOLERANCE, count=count)[1]

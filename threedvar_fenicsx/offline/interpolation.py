@@ -33,6 +33,8 @@ _GOLDEN_RATIO = (5**0.5 - 1) / 2
 # jump that moves it does not fall at all, and with a kink by 2; a narrow smooth peak starts late.
 _GAINS_IF_ROUGH, _GAINS_IF_SMOOTH = {32: 1.5, 128: 10.0}, {128: 1.5}
 _ROUGH = {"lt", "le", "gt", "ge", "eq", "ne", "abs", "min_value", "max_value"}
+# The interpolation is this many times finer than the reduction, as far as round-off allows.
+_FINER, _FINEST = 100, 1e-13
 
 
 class Affine(NamedTuple):
@@ -65,7 +67,8 @@ class _Interpolant(NamedTuple):
 def make_affine(
     problem: Discretisation, operator: Operator, source: Space | None, tol: float
 ) -> Affine:
-    """The operator from ``source`` to Y′, with its non-affine terms interpolated to ``tol``."""
+    """The operator from ``source`` to Y′, with its non-affine terms interpolated for ``tol``."""
+    tol = max(tol / _FINER, _FINEST)
     parts = [_interpolate(problem, operator, term, source, tol) for term in operator.non_affine]
     slack = [0.0] * len(operator.terms) + [part.defect for part in parts for _ in part.matrices]
     failures = [

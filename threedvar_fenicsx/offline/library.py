@@ -10,6 +10,8 @@ from ..truth.observation import Functionals
 
 _TIE = 1e-6
 _INDEPENDENT = 1e-3  # a candidate's least relative distance from the span of those chosen
+_MARGIN = 1e-5  # keeps the estimate of a squared norm below the true one, despite round-off
+_UNSEEN = 1e-7  # a score that is round-off
 
 
 class Library:
@@ -62,16 +64,16 @@ class Library:
         """Add the candidate that sees most of what T misses of the states, if any sees some."""
         values = row_norms((states @ self._on_basis - states @ self.observe @ self._on_T).T)
         while True:
-            squares = np.maximum(self._from_basis, np.sum(self._factor**2, axis=0)) * (1 - 1e-5)
+            squares = np.maximum(self._from_basis, np.sum(self._factor**2, axis=0)) * (1 - _MARGIN)
             for index, column in self._columns.items():
                 squares[index] = column[index]
             scores = np.where(self._useless, 0, values / np.sqrt(squares + np.finfo(float).tiny))
             known = np.zeros(len(scores), dtype=bool)
             known[list(self._columns)] = True
-            level = max(scores[known].max(initial=0) * (1 - 2 * _TIE), 1e-7)
+            level = max(scores[known].max(initial=0) * (1 - 2 * _TIE), _UNSEEN)
             if len(rivals := np.flatnonzero(~known & (scores > level))):
                 self._compute([int(rivals[scores[rivals].argmax()])])
-            elif level == 1e-7:
+            elif level == _UNSEEN:
                 return False
             elif self.choose(first_largest(scores * known, _TIE)):
                 return True

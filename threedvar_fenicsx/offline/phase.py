@@ -47,6 +47,7 @@ _ROUNDS = 4  # of fresh parameters that may still enrich the spaces
 # A solution's bound is some hundred times the responses', which round-off stops near 1e-9.
 _HEADROOM, _FINEST = 1e-3, 1e-9
 _TRIAL = 32  # parameters on which a size is tried out
+_NORM_MARGIN = 1e-9  # on an output's dual norm, for the error of the solve that gives it
 
 type GivenCorrections = int | Sequence[ArrayLike | fem.Function | ufl.core.expr.Expr] | Array | None
 type GivenCoercivity = str | float | ufl.core.expr.Expr | Callable[[dict[str, float]], float]
@@ -85,7 +86,7 @@ class Build:
             self.observation = Observation(problem, sensors)
         output_map, terms = assemble_outputs(model, outputs)
         free = problem.Y.masked(terms.copy())
-        norms = np.sqrt(problem.Y.paired(free, problem.riesz.solve(free))) * (1 + 1e-9)
+        norms = np.sqrt(problem.Y.paired(free, problem.riesz.solve(free))) * (1 + _NORM_MARGIN)
         self.outputs = output_map, terms, norms
 
     def prepare(
@@ -104,9 +105,8 @@ class Build:
             require_count("corrections", count := int(corrections))
         elif corrections is not None:
             given = given_corrections(problem, corrections)
-        accuracy = max(self.tol / 100, 1e-13)
         sources = (problem.a, problem.Y), (problem.b, problem.U), (problem.f, None)
-        affine = [make_affine(problem, form, source, accuracy) for form, source in sources]
+        affine = [make_affine(problem, form, source, self.tol) for form, source in sources]
         self.affine, self.caveat = affine, None
         if any(part.operator.coefficients.interpolated for part in affine):
             error = max(part.error for part in affine)

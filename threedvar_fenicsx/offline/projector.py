@@ -26,6 +26,8 @@ from ..truth.spectrum import norm_bound
 from .interpolation import Affine
 
 _BLOCK_ENTRIES = 1e7  # of the vectors that are worked on at once; some ten copies of them are made
+_NEW = 1e-14  # the least relative part of a vector outside a basis that is more than round-off
+_NEW_CORRECTION = 1e-10  # the same for a correction, which carries a solver's error
 
 
 def _padded(array: Array, width: int) -> Array:
@@ -139,7 +141,7 @@ class Projector:
     def add_corrections(self, vectors: Array) -> int:
         """Extend U_R, and say by how much."""
         before = len(self.corrections)
-        self.corrections.add(vectors, 1e-10)
+        self.corrections.add(vectors, _NEW_CORRECTION)
         if len(new := self.corrections.rows[before:]):
             self.add_loads(self.b, np.array([self.problem.Y.apply(B, new) for B in self.B.terms]))
         return len(new)
@@ -154,7 +156,7 @@ class Projector:
 
     def _extend(self, vectors: Array) -> int:
         Y, before = self.problem.Y, len(self.basis)
-        self.basis.add(vectors, max(1e-14, self.problem.roundoff / 100))
+        self.basis.add(vectors, max(_NEW, self.problem.roundoff / 100))
         if not len(new := self.basis.rows[before:]):
             return 0
         images = self._images(new, transpose=False)
@@ -201,13 +203,13 @@ class Projector:
         U, (terms, known, _) = self.problem.U, self._in_U.shape
         if len(new := self.basis.rows[known:]):
             functionals = np.vstack([U.apply(B, new, True) for B in self.B.terms])
-            coordinates = self._riesz_U.add(self.problem.riesz_U.solve(functionals), 1e-14)
+            coordinates = self._riesz_U.add(self.problem.riesz_U.solve(functionals), _NEW)
             self._in_U = _stacked(
                 self._in_U, coordinates.reshape(terms, len(new), len(self._riesz_U))
             )
         if len(new := self.corrections.rows[self._corrections_in_U.shape[1] :]):
             self._corrections_in_U = _stacked(
-                self._corrections_in_U, self._riesz_U.add(new, 1e-14)[None]
+                self._corrections_in_U, self._riesz_U.add(new, _NEW)[None]
             )
         whole = _padded(self._in_U, len(self._riesz_U))
         spanned = _padded(self._corrections_in_U[0], len(self._riesz_U))

@@ -21,7 +21,7 @@ from ..online.lower_bounds import (
 )
 from ..truth.discretisation import Discretisation
 from .inf_sup import inf_sup_bound
-from .term_spectra import NotCoercive, Spectra, rounded_down
+from .term_spectra import EIGEN_TOLERANCE, NotCoercive, Spectra, rounded_down
 from .weakest_states import WeakestStates
 
 logger = logging.getLogger(__name__)
@@ -29,6 +29,9 @@ logger = logging.getLogger(__name__)
 _GAP = 0.35  # the share of α that the constraints may lose on the training set
 _MAX_ANCHORS = 500
 _HUNTS = 8  # further starts from which a resonance is sought, where the user gives the bound
+_NEAR_ZERO = 1e-9  # of a term's size; the absolute tolerance for an end of its spectrum
+_WIDEST_GAP = 1e30  # finite, so that gaps can be compared and rounded
+_EXACT = 1e-8  # relative; by so much a user's bound that is exact may exceed the computed constant
 
 
 class StabilityFactor(NamedTuple):
@@ -131,7 +134,7 @@ class _Constraints:
         if spectra.is_semidefinite(term, sign):
             return -float(spectra.resolutions[term])
         weights = sign * np.eye(len(spectra.a.terms))[term]
-        return rounded_down(spectra.lowest(weights, 1e-3, 1e-9 * size).bound)
+        return rounded_down(spectra.lowest(weights, EIGEN_TOLERANCE, _NEAR_ZERO * size).bound)
 
     def _anchor(self, mu: Array) -> None:
         pair, bound = self._spectra.at(mu), self._bound
@@ -142,8 +145,8 @@ class _Constraints:
     def _gaps(self, indices: Indices) -> Array:
         lower, upper = self._lower[indices], self._upper[indices]
         # Where the upper bound is not positive, the next eigensolve will refuse the form.
-        gaps = np.where(upper > 0, 1 - lower / np.where(upper > 0, upper, 1), 1e30)
-        return np.minimum(gaps, 1e30)
+        gaps = np.where(upper > 0, 1 - lower / np.where(upper > 0, upper, 1), _WIDEST_GAP)
+        return np.minimum(gaps, _WIDEST_GAP)
 
     def _try_basis(self, index: int) -> bool:
         """Keep the optimal basis at a training point, if it is good enough there."""
@@ -207,7 +210,7 @@ def _checked(
             states.hunt(mu, states.at(mu))
         upper = states.upper_bounds(thetas, box.centre)
     worst = int((values - upper).argmax())
-    if values[worst] > upper[worst] * (1 + 1e-8):
+    if values[worst] > upper[worst] * (1 + _EXACT):
         raise ValueError(
             f"The coercivity bound is {values[worst]:.6g} at {box.describe(points[worst])}, but "
             f"the constant is at most {upper[worst]:.6g} there. Correct it, or leave it out."

@@ -18,6 +18,7 @@ from ..truth.spectrum import Lowest, lowest
 
 # Of the last digit: eigenvalues are often round numbers, where a floor would jump.
 _OFF_ROUND = 0.37
+EIGEN_TOLERANCE = 1e-3  # relative; a looser eigenvalue only widens the bound that is proved from it
 
 
 class NotCoercive(ValueError):
@@ -67,7 +68,7 @@ class Spectra:
         if not (theta := self.theta(mu)).any():
             where = self.problem.box.describe(mu)
             raise ValueError(f"The form a is zero at {where}. Keep the ranges clear of that.")
-        pair = self.lowest(theta, 1e-3)
+        pair = self.lowest(theta, EIGEN_TOLERANCE)
         if pair.bound <= 0:
             raise NotCoercive(
                 f"The form a is not coercive at {self.problem.box.describe(mu)}: its coercivity "

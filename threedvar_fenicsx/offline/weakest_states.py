@@ -15,6 +15,9 @@ _NEAREST = 8  # states, whose span gives the upper bounds
 _DISTINCT = 1e-6  # the least share of a state that must lie outside the span of the others
 _RESOLVED = 4.0  # times the resolution, which β must exceed for a bound to be of use
 _FALL = 2.0  # in β, that a step towards a singular parameter must bring
+_NEW = 1e-12  # the least relative part of an image outside the others that is more than round-off
+_INSET = 1e-3  # of the box; at a wall, the search's first steps would be too short to count
+_ROUND_OFF = 1e-15  # as a tolerance of the search, which must land on a singular parameter
 
 
 class WeakestStates:
@@ -47,7 +50,7 @@ class WeakestStates:
         distances = row_norms(np.array(self._places) - problem.box.to_unit(near)).round(9)
         nearest = np.argsort(distances, kind="stable")[:_NEAREST]
         basis.add(np.array([self._vectors[index] for index in nearest]), _DISTINCT)
-        images = Basis(problem.Y).add(problem.riesz.solve(self._images(basis.rows)), 1e-12)
+        images = Basis(problem.Y).add(problem.riesz.solve(self._images(basis.rows)), _NEW)
         rows = np.tensordot(thetas, images.reshape(thetas.shape[1], len(basis), -1), 1)
         # The eigenvector is accurate enough, but not the eigenvalue, which is a square.
         least = np.linalg.eigh(rows @ rows.mT).eigenvectors[:, None, :, 0]
@@ -72,11 +75,10 @@ class WeakestStates:
         shares = problem.Y.dot(images, problem.riesz.solve(theta(mu) @ images)) / state.value**2
         result = least_squares(
             lambda x: theta(box.from_unit(x)[None]) @ shares,
-            # In from the walls, where the method's first steps would be too short to count.
-            np.clip(box.to_unit(mu), 1e-3, 1 - 1e-3),
+            np.clip(box.to_unit(mu), _INSET, 1 - _INSET),
             bounds=(0, 1),
-            xtol=1e-15,
-            gtol=1e-15,
+            xtol=_ROUND_OFF,
+            gtol=_ROUND_OFF,
         )
         return box.from_unit(result.x) if abs(result.fun[0]) * _FALL < 1 else None
 

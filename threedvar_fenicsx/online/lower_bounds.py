@@ -14,6 +14,9 @@ from ..core.arrays import TINY, Array, Indices
 from ..core.expressions import Tree, evaluator
 from ..core.parameters import ParameterBox
 
+_SUM_ERROR = 1e-14  # of its terms' sizes: the round-off in a sum, which a lower bound gives away
+_LAST_CHOICE = 1e-9  # a weight that makes pivoting take a variable at its limit last
+
 
 @dataclass(frozen=True)
 class MinTheta:
@@ -73,7 +76,7 @@ class SuccessiveConstraints:
         rest = thetas - weights @ self.anchors[active]
         gains = np.minimum(rest * self.low, rest * self.high)
         gains += weights * self.alphas[active][:, None]
-        return (gains.sum(axis=-1) - 1e-14 * np.abs(gains).sum(axis=-1)).max(axis=0)
+        return (gains.sum(axis=-1) - _SUM_ERROR * np.abs(gains).sum(axis=-1)).max(axis=0)
 
     def optimal_basis(self, theta: Array) -> tuple[Indices, Array]:
         """Solve the linear program at θ. However well that goes, the bound stays valid."""
@@ -95,7 +98,7 @@ class SuccessiveConstraints:
         active, mixing = np.zeros(count, dtype=int), np.zeros((count, count))
         if result.success and len(binding := np.flatnonzero(result.ineqlin.marginals)[:count]):
             at_limit = (result.lower.marginals != 0) | (result.upper.marginals != 0)
-            candidates = rows[binding] * np.where(at_limit, 1e-9, 1.0)
+            candidates = rows[binding] * np.where(at_limit, _LAST_CHOICE, 1.0)
             free = qr(candidates, pivoting=True, mode="r")[1][: len(binding)]
             inverse = np.linalg.pinv(rows[binding][:, free]) * sizes[free, None]
             active[: len(binding)] = binding

@@ -43,6 +43,8 @@ from .transient.reduced_series import ReducedSeries
 from .transient.series_bounds import evidence_bound
 from .vtu import write_correction, write_field
 
+_OUTSIDE = 1e-6  # the relative part of a correction outside U_R that is more than round-off
+
 
 class ReducedStability(NamedTuple):
     """The reduced counterparts of the stability constants, on U_R.
@@ -386,6 +388,6 @@ def _in_basis(contents: Contents, correction: object) -> Array:
     if values.shape != basis.shape[1:] or not np.isfinite(values).all():
         raise ValueError(f"A correction must be {basis.shape[1]} numbers, one per expression.")
     weights = np.linalg.lstsq(basis.T, values, rcond=0)[0]
-    if np.linalg.norm(weights @ basis - values) > 1e-6 * np.linalg.norm(values):
+    if np.linalg.norm(weights @ basis - values) > _OUTSIDE * np.linalg.norm(values):
         raise ValueError("This correction is not in U_R. Use the truth's forward.")
     return weights

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.arrays import ASYMMETRY, Array
 from .grid import Grid, Notes, Record, listed, place
 from .numerals import checked_decimal, is_comment, number_format
 from .rows import note_unknown_columns
@@ -43,7 +43,7 @@ def read_covariance(
         for faults, cure in (
             (np.isnan(matrix), "the value is missing. Write 0 for no correlation."),
             (
-                ~np.isclose(matrix, matrix.T, rtol=1e-10, atol=0),
+                ~np.isclose(matrix, matrix.T, rtol=ASYMMETRY, atol=0),
                 "the value differs from its mirror image. A covariance is symmetric.",
             ),
         ):

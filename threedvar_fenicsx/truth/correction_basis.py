@@ -11,11 +11,15 @@ from ..core.arrays import Array
 from ..distributed.parallel import total
 from .discretisation import Discretisation
 
+_ALWAYS, _AT_MOST = 64, 2000  # unknowns of U: so few are cheap on any mesh, and more on none
+_MOST_ENTRIES = 2e7  # in all their states, which take 160 MB
+
 
 def fits_densely(problem: Discretisation) -> bool:
     """Whether one forward solve per unknown of U is affordable."""
     M, N = problem.U.dimension, problem.Y.dimension
-    return problem.U.function_space is None or M <= 64 or (M <= 2000 and M * N <= 2e7)
+    is_small = M <= _ALWAYS or (M <= _AT_MOST and M * N <= _MOST_ENTRIES)
+    return problem.U.function_space is None or is_small
 
 
 def whole_basis(problem: Discretisation) -> Array:

@@ -29,6 +29,7 @@ from .spectrum import Symmetric, largest, lowest_value, operator_norm
 # The large eigenproblems do not depend on λ or on the sensors, which users often vary.
 _last_constants: WeakKeyDictionary[Discretisation, tuple[Array, dict[str, float]]]
 _last_constants = WeakKeyDictionary()
+_NEW = 1e-12  # the least relative part of a state outside the others that is more than round-off
 
 
 @dataclass(frozen=True, repr=False)
@@ -235,5 +236,5 @@ def state_energy(problem: Discretisation, solver: LinearSolver, B: PETSc.Mat) ->
 def _pair_beta(truth: TruthSystem, mu: Array, nu: Array) -> float:
     states = np.vstack([truth.respond_to_all(point).states for point in (mu, nu)])
     basis = Basis(truth.problem.Y)
-    first, second = np.split(basis.add(states, 1e-12), 2)
+    first, second = np.split(basis.add(states, _NEW), 2)
     return pair_beta(first, second, truth.paper_metric.whiten(truth.observation.read(basis.rows)))

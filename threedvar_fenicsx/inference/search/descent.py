@@ -20,6 +20,8 @@ _ROUND_OFF = 1e-9  # a change of the residual below this share of the largest sa
 _COMPASS_STEPS = 0.25 / 2.0 ** np.arange(16)
 _MOST_MOVES = 100  # of the compass with one step
 _GAIN = 1e-9  # the least relative gain that is worth a move
+_LEVEL = 1e-15  # a gradient that is round-off, so that the step and the gain decide when to stop
+_SIMPLEX = 0.1  # the first simplex's edges, which point into the cube
 
 
 class Squares(ABC):
@@ -149,7 +151,7 @@ def _in_trust_region(squares: Squares, start: Array, moving: Mask, method: str) 
         method=method,
         xtol=_FINE,
         ftol=squares.precision,
-        gtol=1e-15,
+        gtol=_LEVEL,
         max_nfev=_MOST_STEPS[method] * (np.count_nonzero(moving) + 1),
     )
     return Minimum(whole(result.x), 2 * result.cost * scale**2, bool(result.success))
@@ -187,7 +189,7 @@ def _nelder_mead(squares: Squares, start: Array) -> Minimum:
             "fatol": _PAPER_TOLERANCE,
             "maxfev": 1000 * len(start),
             "initial_simplex": np.vstack(
-                [start, start + np.diag(np.where(start > 0.5, -0.1, 0.1))]
+                [start, start + np.diag(np.where(start > 0.5, -_SIMPLEX, _SIMPLEX))]
             ),
         },
     )

@@ -21,6 +21,9 @@ _MOST_ROUGH = 3  # minima from which a search without derivatives goes on
 _TIE = 1e-8  # relative; what a solver's tolerance does to a cost
 _EXACT, _NEARLY_EXACT = 1e-22, 1e-8  # of a typical cost: round-off, and a reduced model's error
 _ODDS = 6.0  # a rise of χ² that makes a minimum 20 times less likely
+_LEAST_PART = (
+    1e-3  # a coordinate with this part in a direction that the cost ignores is undetermined
+)
 
 
 class Effort(NamedTuple):
@@ -105,8 +108,7 @@ def undetermined(squares: Squares, best: Minimum, unnoticed: float) -> Mask:
         slopes[index] = min(secants, key=row_norms)
     _, strengths, directions = np.linalg.svd(np.linalg.qr(slopes.T, mode="r"))
     strengths = np.pad(strengths, (0, len(x) - len(strengths)))
-    # A direction that the cost ignores counts for every coordinate with a thousandth part in it.
-    ratios = np.maximum(strengths / unnoticed if unnoticed else strengths, 1e-3)
+    ratios = np.maximum(strengths / unnoticed if unnoticed else strengths, _LEAST_PART)
     return row_norms(directions.T / ratios) > 1
 
 

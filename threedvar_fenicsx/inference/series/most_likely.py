@@ -23,6 +23,8 @@ _NEGLIGIBLE = 0.1  # a rise of −2 log L for which a memory of inf or 0 is pref
 _STEP, _LEVEL = 1e-4, 3e-3
 _MOST_ITERATIONS = 100
 NOTHING = np.empty(0, dtype=int)
+_GAIN = 1e-8  # relative; the least for which the search goes on
+_ENDLESS = 1e3  # durations; a memory in which the correction hardly changes over the series
 
 
 class Tuner:
@@ -38,7 +40,7 @@ class Tuner:
         self._noise, elapsed = course.record.noise, course.schedule.elapsed
         intervals, duration = (np.diff(elapsed), elapsed[-1]) if len(elapsed) > 1 else ([1.0], 1.0)
         usual = float(np.median(intervals))
-        self._memories = [usual, math.sqrt(usual * duration), 3 * duration, 1e3 * duration]
+        self._memories = [usual, math.sqrt(usual * duration), 3 * duration, _ENDLESS * duration]
         ranges = [
             lam_prior(units.lam).range,
             Range("memory", _SHORTEST * min(intervals), _LONGEST * duration, True),
@@ -76,7 +78,7 @@ class Tuner:
             0 * origin,
             method="L-BFGS-B",
             bounds=list(zip(-origin / widths, (1 - origin) / widths, strict=True)),
-            options={"eps": _STEP, "gtol": _LEVEL, "ftol": 1e-8, "maxiter": _MOST_ITERATIONS},
+            options={"eps": _STEP, "gtol": _LEVEL, "ftol": _GAIN, "maxiter": _MOST_ITERATIONS},
         )
         self.converged, best = result.nit < _MOST_ITERATIONS, at(result.x)
         for memory in (math.inf, 0.0) if self._wanted.memory else ():

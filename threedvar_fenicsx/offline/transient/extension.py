@@ -137,7 +137,7 @@ class Extension:
     def _transient(self, shapes: dict[str, Array], messages: list[str]) -> Transient:
         tol, Y = self._tol, self._problem.Y
         problem = with_offsets(self._problem, np.array([np.ones(Y.size), *shapes.values()]))
-        a = make_affine(problem, shifted_operator(problem, self._shift), Y, max(tol / 100, 1e-13))
+        a = make_affine(problem, shifted_operator(problem, self._shift), Y, tol)
         projector = Projector(problem, a, *self._loads)
         projector.add_corrections(self._corrections)
         is_mass = terms_of_mass(problem, projector.A.coefficients)
